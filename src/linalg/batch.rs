@@ -1,0 +1,116 @@
+//! A few vectors of equal length, interleaved so that they fill the lanes of a SIMD register.
+
+use rayon::prelude::*;
+
+use super::{LANES, Lanes, TASK_ROWS};
+
+/// One to [`Batch::MAX_WIDTH`] vectors of equal length: the unit in which fields, predictions and
+/// gradients travel. Larger sets of samples are split into several batches.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Batch {
+    /// The lanes beyond `width` hold finite values without meaning.
+    pub(crate) values: Vec<Lanes>,
+    width: usize,
+}
+
+impl Batch {
+    /// The most vectors that a batch holds.
+    pub const MAX_WIDTH: usize = LANES;
+
+    /// A batch of the given vectors.
+    ///
+    /// # Panics
+    /// If there are none or more than [`Batch::MAX_WIDTH`], or their lengths differ.
+    pub fn from_columns<C: AsRef<[f64]>>(columns: &[C]) -> Self {
+        let columns: Vec<&[f64]> = columns.iter().map(AsRef::as_ref).collect();
+        assert!((1..=LANES).contains(&columns.len()), "a batch holds 1 to {LANES} vectors");
+        assert!(columns.iter().all(|c| c.len() == columns[0].len()), "a batch's vectors have equal lengths");
+        Self::from_rows(columns[0].len(), columns.len(), |row| {
+            Lanes::from_fn(|lane| columns.get(lane).map_or(0.0, |column| column[row]))
+        })
+    }
+
+    /// The length of each vector.
+    pub fn rows(&self) -> usize {
+        self.values.len()
+    }
+
+    /// The number of vectors.
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    /// A copy of one vector.
+    ///
+    /// # Panics
+    /// If `index` is not below [`Batch::width`].
+    pub fn column(&self, index: usize) -> Vec<f64> {
+        assert!(index < self.width, "column {index} of a batch of {}", self.width);
+        self.values.par_iter().with_min_len(TASK_ROWS).map(|row| row[index]).collect()
+    }
+
+    /// Copies of all vectors, in order.
+    pub fn columns(&self) -> impl Iterator<Item = Vec<f64>> + '_ {
+        (0..self.width).map(|index| self.column(index))
+    }
+
+    pub(crate) fn new(values: Vec<Lanes>, width: usize) -> Self {
+        Self { values, width }
+    }
+
+    pub(crate) fn zeros(rows: usize, width: usize) -> Self {
+        Self::from_rows(rows, width, |_| Lanes::ZERO)
+    }
+
+    pub(crate) fn from_rows(rows: usize, width: usize, row: impl Fn(usize) -> Lanes + Sync + Send) -> Self {
+        Self { values: (0..rows).into_par_iter().with_min_len(TASK_ROWS).map(row).collect(), width }
+    }
+
+    /// A batch of the same shape, made row by row from this one.
+    pub(crate) fn map(&self, f: impl Fn(usize, Lanes) -> Lanes + Sync + Send) -> Self {
+        Self::from_rows(self.rows(), self.width, |row| f(row, self.values[row]))
+    }
+
+    /// Replaces each row by a function of its index and value.
+    pub(crate) fn update(&mut self, f: impl Fn(usize, Lanes) -> Lanes + Sync + Send) {
+        self.values.par_chunks_mut(TASK_ROWS).enumerate().for_each(|(task, rows)| {
+            for (offset, row) in rows.iter_mut().enumerate() {
+                *row = f(task * TASK_ROWS + offset, *row);
+            }
+        });
+    }
+
+    /// The sum over the rows of a function of index and value.
+    pub(crate) fn sum(&self, f: impl Fn(usize, Lanes) -> Lanes + Sync + Send) -> Lanes {
+        let tasks = self.values.par_chunks(TASK_ROWS).enumerate();
+        let partial: Vec<Lanes> = tasks
+            .map(|(task, rows)| rows.iter().enumerate().map(|(i, row)| f(task * TASK_ROWS + i, *row)).sum())
+            .collect();
+        partial.into_iter().sum()
+    }
+
+    pub(crate) fn dot(&self, other: &Self) -> Lanes {
+        self.sum(|row, value| value * other.values[row])
+    }
+
+    pub(crate) fn add_scaled(&mut self, factor: Lanes, other: &Self) {
+        self.update(|row, value| value + factor * other.values[row]);
+    }
+
+    /// One in the lanes that hold a vector, zero in the others.
+    pub(crate) fn mask(&self) -> Lanes {
+        Lanes::from_fn(|lane| f64::from(lane < self.width))
+    }
+
+    /// The first index and the width of each batch that `count` vectors are split into.
+    pub(crate) fn split(count: usize) -> impl Iterator<Item = (usize, usize)> {
+        (0..count).step_by(LANES).map(move |first| (first, LANES.min(count - first)))
+    }
+
+    /// The unit vectors `first..first + width`.
+    pub(crate) fn units(rows: usize, first: usize, width: usize) -> Self {
+        Self::from_rows(rows, width, |row| {
+            Lanes::from_fn(|lane| f64::from(lane < width && row == first + lane))
+        })
+    }
+}

@@ -1,0 +1,65 @@
+//! Batches of vectors, Krylov solvers and sparse factors.
+
+mod batch;
+pub mod cg;
+pub mod cholesky;
+pub mod dense;
+pub mod gmres;
+mod lanes;
+pub mod multigrid;
+pub mod normal;
+pub mod ordering;
+pub mod random;
+pub mod simd;
+pub mod sparse;
+pub mod triangular;
+
+pub use batch::Batch;
+pub use lanes::{LANES, Lanes};
+
+/// Rows in one parallel task. Sums are taken task by task and then in order, and the tasks do not
+/// depend on the number of threads, so neither does any result.
+pub const TASK_ROWS: usize = 4096;
+
+/// Why a linear system was not solved.
+#[derive(Debug, thiserror::Error)]
+pub enum SolveError {
+    #[error(
+        "the residual was still {residual:.1e} after {iterations} iterations, against a tolerance of {tolerance:.1e}"
+    )]
+    NotConverged { iterations: usize, residual: f64, tolerance: f64 },
+    #[error("a value became infinite or NaN")]
+    NotFinite,
+    #[error("a matrix is not positive definite to working precision")]
+    NotPositiveDefinite,
+    #[error("a sparse factor does not fit in memory")]
+    TooLarge,
+}
+
+/// The inner product of two vectors.
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// The arithmetic mean.
+pub fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}
+
+/// The sample standard deviation of at least two values.
+pub fn standard_deviation(values: &[f64]) -> f64 {
+    let centre = mean(values);
+    (values.iter().map(|value| (value - centre).powi(2)).sum::<f64>() / (values.len() - 1) as f64).sqrt()
+}
+
+/// The least and the greatest value, ignoring NaN.
+pub fn range(values: impl IntoIterator<Item = f64>) -> (f64, f64) {
+    values.into_iter().fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), x| (low.min(x), high.max(x)))
+}
+
+/// ‖a − b‖/‖b‖, or ‖a‖ where b is zero.
+pub fn relative_distance(a: &[f64], b: &[f64]) -> f64 {
+    let squared: f64 = a.iter().zip(b).map(|(a, b)| (a - b).powi(2)).sum();
+    let reference = dot(b, b);
+    if reference > 0.0 { (squared / reference).sqrt() } else { squared.sqrt() }
+}

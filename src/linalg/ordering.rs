@@ -1,0 +1,54 @@
+//! Orderings of a graph's vertices. They look at connections only, so units and offsets cannot change them.
+
+use std::collections::VecDeque;
+
+use super::sparse::Lists;
+
+/// The Cuthill-McKee order: breadth first from a vertex of least degree, lower degrees first.
+pub fn cuthill_mckee(graph: &Lists) -> Vec<u32> {
+    let degree = |vertex: &u32| graph.list(*vertex as usize).len();
+    let mut seeds: Vec<u32> = (0..graph.count() as u32).collect();
+    seeds.sort_by_key(degree);
+    let mut seen = vec![false; graph.count()];
+    let mut order = Vec::with_capacity(graph.count());
+    for seed in seeds {
+        let mut next = order.len();
+        if !std::mem::replace(&mut seen[seed as usize], true) {
+            order.push(seed);
+        }
+        while let Some(&vertex) = order.get(next) {
+            let first_new = order.len();
+            let neighbours = graph.list(vertex as usize).iter();
+            order.extend(neighbours.filter(|&&other| !std::mem::replace(&mut seen[other as usize], true)));
+            order[first_new..].sort_by_key(degree);
+            next += 1;
+        }
+    }
+    order
+}
+
+/// An order in which each run of about `size` vertices is a compact blob, for locality in the cache.
+pub fn blobs(graph: &Lists, size: usize) -> Vec<u32> {
+    let mut placed = vec![false; graph.count()];
+    let mut order = Vec::with_capacity(graph.count());
+    let (mut frontier, mut unvisited) = (VecDeque::new(), 0..graph.count() as u32);
+    while let Some(seed) = frontier.pop_front().or_else(|| unvisited.next()) {
+        let (mut queue, end) = (VecDeque::from([seed]), (order.len() / size + 1) * size);
+        while order.len() < end {
+            let Some(vertex) = queue.pop_front() else { break };
+            if !std::mem::replace(&mut placed[vertex as usize], true) {
+                order.push(vertex);
+                queue.extend(graph.list(vertex as usize).iter().filter(|&&other| !placed[other as usize]));
+            }
+        }
+        frontier.extend(queue);
+    }
+    order
+}
+
+/// The position of each vertex in an order.
+pub fn inverse(order: &[u32]) -> Vec<u32> {
+    let mut positions = vec![0; order.len()];
+    order.iter().enumerate().for_each(|(position, &vertex)| positions[vertex as usize] = position as u32);
+    positions
+}

@@ -1,0 +1,54 @@
+//! Reproducible random numbers, with a stream for each seed, purpose, iteration and sample.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rand_distr::StandardNormal;
+use rayon::prelude::*;
+
+use super::{Batch, TASK_ROWS};
+
+/// What numbers are drawn for. The discriminants are part of what a seed means: never renumber them.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    SyntheticNoise = 0,
+    Holdout = 1,
+    Gradient = 2,
+    Probe = 3,
+    PriorSample = 4,
+    PosteriorSample = 5,
+    DataPerturbation = 6,
+    Check = 7,
+}
+
+/// A family of independent random vectors, indexed by sample.
+#[derive(Clone, Copy, Debug)]
+pub struct Stream {
+    pub seed: u64,
+    pub purpose: Purpose,
+    pub iteration: usize,
+}
+
+impl Stream {
+    pub fn new(seed: u64, purpose: Purpose) -> Self {
+        Self { seed, purpose, iteration: 0 }
+    }
+
+    /// The generator of one sample.
+    pub fn generator(self, sample: usize) -> ChaCha8Rng {
+        let key = [self.seed, self.purpose as u64, self.iteration as u64, sample as u64];
+        ChaCha8Rng::from_seed(bytemuck::cast(key.map(u64::to_le_bytes)))
+    }
+
+    /// The standard normal vectors `first..first + width`.
+    pub fn normal(self, rows: usize, first: usize, width: usize) -> Batch {
+        let mut batch = Batch::zeros(rows, width);
+        batch.values.par_chunks_mut(TASK_ROWS).enumerate().for_each(|(task, rows)| {
+            for lane in 0..width {
+                let mut generator = self.generator(first + lane);
+                generator.set_stream(task as u64);
+                rows.iter_mut().for_each(|row| row[lane] = generator.sample(StandardNormal));
+            }
+        });
+        batch
+    }
+}

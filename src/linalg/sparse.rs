@@ -1,0 +1,176 @@
+//! Compressed sparse rows, and their products with batches.
+
+use fearless_simd::Simd;
+use rayon::prelude::*;
+
+use super::simd::{Vector, load, unload, vectorized};
+use super::{Batch, Lanes};
+
+/// A sparse matrix stored by rows, with 32-bit column indices.
+pub type Csr = sprs::CsMatI<f64, u32, usize>;
+
+const TASK_ROWS: usize = 512;
+
+/// Builds a matrix in parallel. `entries` lists a row's entries in any order; repeated columns add up.
+pub fn from_rows(shape: (usize, usize), entries: impl Fn(usize, &mut Vec<(u32, f64)>) + Sync) -> Csr {
+    let tasks: Vec<_> = (0..shape.0.div_ceil(TASK_ROWS))
+        .into_par_iter()
+        .map(|task| {
+            let (mut lengths, mut columns, mut values) = (Vec::new(), Vec::new(), Vec::new());
+            let mut row = Vec::new();
+            for index in task * TASK_ROWS..shape.0.min((task + 1) * TASK_ROWS) {
+                row.clear();
+                entries(index, &mut row);
+                row.sort_by_key(|entry| entry.0);
+                let before = columns.len();
+                for repeats in row.chunk_by(|a, b| a.0 == b.0) {
+                    columns.push(repeats[0].0);
+                    values.push(repeats.iter().map(|entry| entry.1).sum::<f64>());
+                }
+                lengths.push(columns.len() - before);
+            }
+            (lengths, columns, values)
+        })
+        .collect();
+    let count = tasks.iter().map(|task| task.1.len()).sum();
+    let (mut starts, mut columns, mut values) =
+        (vec![0], Vec::with_capacity(count), Vec::with_capacity(count));
+    for task in tasks {
+        for length in task.0 {
+            starts.push(starts[starts.len() - 1] + length);
+        }
+        columns.extend(task.1);
+        values.extend(task.2);
+    }
+    Csr::new(shape, starts, columns, values)
+}
+
+/// The columns and values of one row.
+#[inline(always)]
+pub fn row(matrix: &Csr, index: usize) -> (&[u32], &[f64]) {
+    let range = matrix.indptr().outer_inds_sz(index);
+    (&matrix.indices()[range.clone()], &matrix.data()[range])
+}
+
+/// The entries of one row.
+pub fn entries(matrix: &Csr, index: usize) -> impl Iterator<Item = (u32, f64)> + Clone + '_ {
+    let (columns, values) = row(matrix, index);
+    columns.iter().copied().zip(values.iter().copied())
+}
+
+pub fn diagonal(matrix: &Csr) -> Vec<f64> {
+    let entry = |i: usize| matrix.get(i, i).copied().unwrap_or(0.0);
+    (0..matrix.rows()).into_par_iter().with_min_len(TASK_ROWS).map(entry).collect()
+}
+
+pub fn transpose(matrix: &Csr) -> Csr {
+    matrix.transpose_view().to_csr()
+}
+
+/// Aᵀ·diag(weights)·A.
+pub fn weighted_gram(matrix: &Csr, weights: &[f64]) -> Csr {
+    let scaled =
+        from_rows(matrix.shape(), |i, row| row.extend(entries(matrix, i).map(|(j, a)| (j, a * weights[i]))));
+    &transpose(matrix) * &scaled
+}
+
+/// Σ values·x\[columns\], with two accumulators to hide the latency of the additions.
+#[inline(always)]
+pub fn gather_dot<S: Simd, T: Copy + Into<f64>>(
+    simd: S,
+    columns: &[u32],
+    values: &[T],
+    x: &[Lanes],
+) -> Lanes {
+    let (mut even, mut odd) = (load(simd, &Lanes::ZERO), load(simd, &Lanes::ZERO));
+    let ((column_pairs, last_column), (value_pairs, last_value)) =
+        (columns.as_chunks::<2>(), values.as_chunks::<2>());
+    for (j, a) in column_pairs.iter().zip(value_pairs) {
+        even = load(simd, &x[j[0] as usize]).times_plus(a[0].into(), even);
+        odd = load(simd, &x[j[1] as usize]).times_plus(a[1].into(), odd);
+    }
+    if let ([j], [a]) = (last_column, last_value) {
+        even = load(simd, &x[*j as usize]).times_plus((*a).into(), even);
+    }
+    unload(even + odd)
+}
+
+/// The batch whose row i is `finish(i, (A·x)ᵢ)`, in one pass over the matrix.
+pub fn multiply_then(matrix: &Csr, x: &Batch, finish: impl Fn(usize, Lanes) -> Lanes + Sync) -> Batch {
+    let mut product = Batch::zeros(matrix.rows(), x.width());
+    let (starts, columns, values) = (matrix.proper_indptr(), matrix.indices(), matrix.data());
+    product.values.par_chunks_mut(TASK_ROWS).enumerate().for_each(|(task, rows)| {
+        vectorized!(simd => for (offset, out) in rows.iter_mut().enumerate() {
+            let i = task * TASK_ROWS + offset;
+            let (first, end) = (starts[i], starts[i + 1]);
+            *out = finish(i, gather_dot(simd, &columns[first..end], &values[first..end], &x.values));
+        })
+    });
+    product
+}
+
+pub fn multiply(matrix: &Csr, x: &Batch) -> Batch {
+    multiply_then(matrix, x, |_, value| value)
+}
+
+/// Lists of indices, stored end to end.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Lists {
+    pub starts: Vec<usize>,
+    pub items: Vec<u32>,
+}
+
+impl Lists {
+    /// Builds `count` lists in parallel, each sorted and without repeats.
+    pub fn from_fn(count: usize, fill: impl Fn(usize, &mut Vec<u32>) + Sync) -> Self {
+        let tasks: Vec<(Vec<usize>, Vec<u32>)> = (0..count.div_ceil(TASK_ROWS))
+            .into_par_iter()
+            .map(|task| {
+                let (mut ends, mut items, mut list) = (Vec::new(), Vec::new(), Vec::new());
+                for index in task * TASK_ROWS..count.min((task + 1) * TASK_ROWS) {
+                    list.clear();
+                    fill(index, &mut list);
+                    list.sort_unstable();
+                    list.dedup();
+                    items.extend_from_slice(&list);
+                    ends.push(items.len());
+                }
+                (ends, items)
+            })
+            .collect();
+        let mut lists =
+            Self { starts: vec![0], items: Vec::with_capacity(tasks.iter().map(|t| t.1.len()).sum()) };
+        for (ends, items) in tasks {
+            lists.starts.extend(ends.iter().map(|end| end + lists.items.len()));
+            lists.items.extend(items);
+        }
+        lists
+    }
+
+    /// For each value below `count`, the positions in `keys` that hold it.
+    pub fn positions(keys: &[u32], count: usize) -> Self {
+        let mut starts = vec![0; count + 1];
+        keys.iter().for_each(|&key| starts[key as usize + 1] += 1);
+        (0..count).for_each(|i| starts[i + 1] += starts[i]);
+        let (mut next, mut items) = (starts.clone(), vec![0; keys.len()]);
+        for (position, &key) in keys.iter().enumerate() {
+            items[next[key as usize]] = position as u32;
+            next[key as usize] += 1;
+        }
+        Self { starts, items }
+    }
+
+    pub fn count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline(always)]
+    pub fn range(&self, index: usize) -> std::ops::Range<usize> {
+        self.starts[index]..self.starts[index + 1]
+    }
+
+    #[inline(always)]
+    pub fn list(&self, index: usize) -> &[u32] {
+        &self.items[self.range(index)]
+    }
+}

@@ -1,0 +1,63 @@
+//! Uniform refinement, which keeps the curvature of the cells.
+
+use super::reference::{corner_offset, digits, node_position, shape_values};
+use super::{Boundary, Face, Mesh, Point};
+
+/// Where a local node of a child lies in the unit cell of its parent.
+fn in_parent(child: usize, local: usize) -> Point {
+    let (origin, at) = (digits(corner_offset(child)), node_position(local));
+    std::array::from_fn(|axis| (origin[axis] as f64 + at[axis]) / 2.0)
+}
+
+impl Mesh {
+    /// Halves every cell along every axis. Child `c` of cell `p` becomes cell `p·2ᵈ + c`.
+    pub fn refined(&self) -> Self {
+        let dim = self.dim;
+        let family = |cell: usize| (cell >> dim, cell % (1 << dim));
+        let children = (0..self.cell_count() << dim).map(family);
+        let corners: Vec<[u32; 8]> = children
+            .clone()
+            .map(|(parent, child)| self.corner_nodes(parent, corner_offset(child), 1))
+            .collect();
+        let labels = children.map(|(parent, _)| self.labels[parent]).collect();
+        let mut fine = Self::from_corners(dim, &corners, labels, |cell, local| {
+            let (parent, child) = family(cell);
+            self.position(parent, in_parent(child, local))
+        });
+        let split = |&Face { cell, side }: &Face| {
+            let touching = (0..1 << dim).filter(move |child| child >> (side / 2) & 1 == side % 2);
+            touching.map(move |child| Face { cell: (cell << dim) + child, side })
+        };
+        let inherit = |coarse: &Boundary| Boundary {
+            names: coarse.names.clone(),
+            faces: coarse.faces.iter().flat_map(split).collect(),
+        };
+        fine.boundaries = self.boundaries.iter().map(inherit).collect();
+        fine
+    }
+
+    /// A field's values at the nodes of `coarse`, of which this mesh is the refinement.
+    pub fn restrict(&self, coarse: &Self, field: &[f64]) -> Vec<f64> {
+        let mut values = vec![0.0; coarse.nodes.len()];
+        for cell in 0..self.cell_count() {
+            let from = coarse.corner_nodes(cell >> self.dim, corner_offset(cell % (1 << self.dim)), 1);
+            from.iter()
+                .zip(self.corner_nodes(cell, 0, 2))
+                .for_each(|(&node, fine)| values[node as usize] = field[fine as usize]);
+        }
+        values
+    }
+
+    /// Interpolates a field of `coarse`, of which this mesh is the refinement.
+    pub fn prolong(&self, coarse: &Self, field: &[f64]) -> Vec<f64> {
+        let mut fine = vec![0.0; self.nodes.len()];
+        for cell in 0..self.cell_count() {
+            for (local, &node) in self.cell(cell).iter().enumerate() {
+                let weights = shape_values(self.dim, in_parent(cell % (1 << self.dim), local));
+                let terms = coarse.cell(cell >> self.dim).iter().zip(weights);
+                fine[node as usize] = terms.map(|(&from, weight)| weight * field[from as usize]).sum();
+            }
+        }
+        fine
+    }
+}

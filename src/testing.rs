@@ -1,0 +1,1 @@
+//! Settings and small problems that the unit tests share.
