@@ -1,0 +1,123 @@
+//! The flow matrix [M B; Bᵀ 0] for a batch of fields, applied cell by cell and never assembled.
+//!
+//! Lengths are in units of the mesh's size, and each sample's k in units of its geometric mean, so that
+//! single precision holds a problem in any units.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::cell::{Geometry, for_cells};
+use super::state::{Spares, State};
+use crate::fem::scatter::zeros;
+use crate::fem::tensor::{TEST, TO_POINTS, transform};
+use crate::fem::{Space, mass, specialized};
+use crate::linalg::simd::{Node, Real, unload};
+use crate::linalg::{Batch, LANES, Lanes};
+use crate::mesh::Face;
+use crate::mesh::reference::node_count;
+use crate::timing;
+
+pub struct Operator<T> {
+    pub space: Arc<Space>,
+    pub geometry: Geometry<T>,
+    /// The mesh's size.
+    pub length: f64,
+    /// c: the weight over k, at each Gauss point and for each sample.
+    pub resistance: Vec<[T; LANES]>,
+    /// Each sample's unit of k.
+    pub permeability: Lanes,
+    spares: Spares<T>,
+}
+
+impl<T: Real> Operator<T> {
+    pub fn new(space: Arc<Space>, pressure_faces: &[Face]) -> Self {
+        Self {
+            geometry: Geometry::new(&space, pressure_faces),
+            length: space.mesh.size(),
+            resistance: zeros(space.weights.len()),
+            permeability: Lanes::splat(1.0),
+            spares: Spares::default(),
+            space,
+        }
+    }
+
+    /// A state to be overwritten.
+    pub fn blank(&self) -> State<T> {
+        State::blank(&self.space, &self.spares)
+    }
+
+    /// The factor that takes a Gauss weight to the operator's units.
+    pub fn weight_unit(&self) -> f64 {
+        self.length.powi(-(self.space.dim() as i32))
+    }
+
+    /// Sets log k. Lanes beyond the batch's width repeat its first field.
+    pub fn set_fields(&mut self, fields: &Batch) {
+        let _timer = timing::parallel("permeability at Gauss points");
+        let filled = |x: Lanes| Lanes::from_fn(|lane| x[if lane < fields.width() { lane } else { 0 }]);
+        let level = filled(fields.sum(|_, x| x) * (fields.rows() as f64).recip());
+        let exponents = fields.map(|_, x| level - filled(x));
+        self.permeability = level.map(f64::exp);
+        let (unit, space) = (self.weight_unit(), &*self.space);
+        let count = space.mesh.nodes_per_cell();
+        self.resistance.par_chunks_mut(64 * count).enumerate().for_each(|(task, out)| {
+            specialized!(space.dim(), D, simd => {
+                for (offset, out) in out.chunks_exact_mut(node_count(D)).enumerate() {
+                    let mut values = mass::gather::<_, D>(simd, space, 64 * task + offset, &exponents.values);
+                    transform::<_, D>(TO_POINTS, &mut values);
+                    for q in 0..node_count(D) { out[q] = T::of_lanes(unload(values[q])); }
+                }
+                for value in out.as_flattened_mut() {
+                    *value = value.exponential();
+                }
+                for (values, weight) in out.iter_mut().zip(&space.weights[64 * task * count..]) {
+                    for value in values {
+                        *value = *value * T::of(weight * unit);
+                    }
+                }
+            })
+        });
+    }
+
+    pub fn apply(&self, x: &State<T>) -> State<T> {
+        let _timer = timing::parallel("flow operator");
+        let mut image = self.blank();
+        let mut momentum = self.space.nodes.begin(&mut image.velocity);
+        let mut balance = self.space.vertices.begin(&mut image.pressure.values);
+        momentum.parts().zip(balance.parts()).for_each(|(mut momentum, mut balance)| {
+            for_cells!(self, momentum.cells.clone(), D, cell => {
+                let mut values = cell.gather(&x.velocity);
+                transform::<_, D>(TO_POINTS, &mut values);
+                cell.scatter_pressure(&cell.balance(&values), &mut balance);
+                cell.multiply(&mut values, &self.resistance);
+                cell.add_pressure_force(&cell.gather_pressure(&x.pressure.values), &mut values);
+                transform::<_, D>(TEST, &mut values);
+                cell.scatter(&values, &mut momentum);
+            })
+        });
+        momentum.finish();
+        balance.finish();
+        image
+    }
+
+    /// Sᵀ(c·a·b), component by component. As c = w·exp(−x), this is −∂M/∂x in either of its roles: applied
+    /// to a direction `a` and a velocity `b`, or tested with an adjoint velocity `a`.
+    pub fn sensitivity(&self, a: &[Node<T>], b: &[Node<T>]) -> State<T> {
+        let _timer = timing::parallel("sensitivity to k");
+        let mut product = self.blank();
+        self.space.nodes.sum_into(&mut product.velocity, |part| {
+            for_cells!(self, part.cells.clone(), D, cell => {
+                let mut first = cell.gather(a);
+                transform::<_, D>(TO_POINTS, &mut first);
+                let mut second = cell.gather(b);
+                transform::<_, D>(TO_POINTS, &mut second);
+                for q in 0..node_count(D) { second[q] = second[q] * first[q]; }
+                cell.multiply(&mut second, &self.resistance);
+                transform::<_, D>(TEST, &mut second);
+                cell.scatter(&second, part);
+            })
+        });
+        product
+    }
+}

@@ -1,0 +1,125 @@
+//! The preconditioned flow system as GMRES sees it, measured in its energy norm.
+
+use fearless_simd::Simd;
+use rayon::prelude::*;
+
+use super::operator::Operator;
+use super::preconditioner::Preconditioner;
+use super::state::State;
+use crate::linalg::gmres::{self, Settings, System};
+use crate::linalg::simd::{Node, Real, Vector, Wide, vectorized};
+use crate::linalg::{Batch, Lanes, SolveError, sparse};
+use crate::timing;
+
+/// Nodes in one task: few enough that one vector's share stays in the first-level cache.
+const TASK_NODES: usize = 256;
+/// The memory that the Krylov basis may take, as long as that allows eight vectors.
+const BASIS_BYTES: usize = 400 << 20;
+
+struct Equations<'a, T> {
+    operator: &'a Operator<T>,
+    preconditioner: &'a Preconditioner<T>,
+    rhs: &'a State<T>,
+}
+
+/// Returns the solution and the number of iterations.
+pub fn solve<T: Real>(
+    operator: &Operator<T>,
+    preconditioner: &Preconditioner<T>,
+    rhs: &State<T>,
+    start: Option<State<T>>,
+    tolerance: f64,
+) -> Result<(State<T>, usize), SolveError> {
+    let _timer = timing::parallel("Krylov vectors");
+    let settings = Settings {
+        tolerance,
+        restart: (BASIS_BYTES / size_of_val(&rhs.velocity[..])).clamp(8, 50),
+        // Multigrid gives up sooner, because the model then turns to a direct factor.
+        max_iterations: if preconditioner.laplacian.is_exact() { 2000 } else { 300 },
+        trusted_reduction: T::TRUSTED_REDUCTION,
+    };
+    gmres::solve(&Equations { operator, preconditioner, rhs }, start, &settings)
+}
+
+/// Σ weights·a·b over some nodes.
+#[inline(always)]
+fn weighted_dot<S: Simd, T: Real>(simd: S, weights: &[T], a: &[Node<T>], b: &[Node<T>]) -> Lanes {
+    let mut sum = <T::Wide<S>>::load(simd, &Node::default());
+    for ((a, b), weight) in a.iter().zip(b).zip(weights) {
+        sum = sum + (<T::Wide<S>>::load(simd, a) * Wide::load(simd, b)).times(weight.get());
+    }
+    sum.store().component_sums()
+}
+
+/// x = keep·x + factor·other over some nodes.
+#[inline(always)]
+fn add_scaled<S: Simd, T: Real>(simd: S, x: &mut [Node<T>], keep: Lanes, factor: Lanes, other: &[Node<T>]) {
+    let (keep, factor) =
+        (<T::Wide<S>>::spread(simd, &T::of_lanes(keep)), <T::Wide<S>>::spread(simd, &T::of_lanes(factor)));
+    for (x, other) in x.iter_mut().zip(other) {
+        *x = factor.fma(Wide::load(simd, other), keep * Wide::load(simd, x)).store();
+    }
+}
+
+impl<T: Real> Equations<'_, T> {
+    fn weigh_pressure(&self, x: &State<T>) -> Batch {
+        sparse::multiply(self.preconditioner.laplacian.matrix(), &x.pressure)
+    }
+
+    /// [`System::combine`], with the velocity's part of the squared norm.
+    fn mix(&self, x: &mut State<T>, keep: Lanes, factors: &[Lanes], others: &[State<T>]) -> Lanes {
+        let terms = || factors.iter().zip(others);
+        x.pressure
+            .update(|i, value| keep * value + terms().map(|(f, other)| *f * other.pressure.values[i]).sum());
+        let tasks = x.velocity.par_chunks_mut(TASK_NODES).enumerate().with_min_len(8);
+        let squares: Vec<Lanes> = tasks
+            .map(|(task, nodes)| {
+                let (first, mut keep) = (task * TASK_NODES, keep);
+                vectorized!(simd => {
+                    for (factor, other) in terms() {
+                        add_scaled(simd, nodes, std::mem::replace(&mut keep, Lanes::splat(1.0)), *factor, &other.velocity[first..]);
+                    }
+                    weighted_dot(simd, &self.preconditioner.mass_diagonal[first..], nodes, nodes)
+                })
+            })
+            .collect();
+        squares.into_iter().sum()
+    }
+}
+
+impl<T: Real> System for Equations<'_, T> {
+    type Vector = State<T>;
+
+    fn residual(&self, x: Option<&State<T>>) -> State<T> {
+        let Some(x) = x else { return self.preconditioner.apply(self.operator, self.rhs) };
+        let mut residual = self.operator.apply(x);
+        self.mix(&mut residual, Lanes::splat(-1.0), &[Lanes::splat(1.0)], std::slice::from_ref(self.rhs));
+        self.preconditioner.apply(self.operator, &residual)
+    }
+
+    fn apply(&self, x: &State<T>) -> State<T> {
+        self.preconditioner.apply(self.operator, &self.operator.apply(x))
+    }
+
+    fn dots(&self, x: &State<T>, others: &[State<T>]) -> Vec<Lanes> {
+        let mut partial = vec![Lanes::ZERO; x.velocity.len().div_ceil(TASK_NODES) * others.len()];
+        let tasks = x.velocity.par_chunks(TASK_NODES).zip(partial.par_chunks_mut(others.len()));
+        tasks.enumerate().with_min_len(8).for_each(|(task, (nodes, sums))| {
+            let (first, weights) = (task * TASK_NODES, &self.preconditioner.mass_diagonal);
+            vectorized!(simd => for (sum, other) in sums.iter_mut().zip(others) {
+                *sum = weighted_dot(simd, &weights[first..], nodes, &other.velocity[first..]);
+            })
+        });
+        let weighed = self.weigh_pressure(x);
+        let velocity = |index: usize| partial[index..].iter().step_by(others.len()).copied().sum::<Lanes>();
+        others
+            .iter()
+            .enumerate()
+            .map(|(index, other)| velocity(index) + weighed.dot(&other.pressure))
+            .collect()
+    }
+
+    fn combine(&self, x: &mut State<T>, keep: Lanes, factors: &[Lanes], others: &[State<T>]) -> Lanes {
+        self.mix(x, keep, factors, others) + self.weigh_pressure(x).dot(&x.pressure)
+    }
+}

@@ -1,0 +1,108 @@
+//! Finds the curved cell that holds a point, and evaluates fields there.
+
+use rayon::prelude::*;
+use rstar::RTree;
+use rstar::primitives::{GeomWithData, Rectangle};
+
+use crate::linalg::dot;
+use crate::linalg::sparse::{self, Csr};
+use crate::mesh::reference::shape_values;
+use crate::mesh::{Mesh, Point, bounds, cofactors};
+
+/// A point this far outside a cell, as a share of the cell's width, counts as inside: it is rounding.
+const ROUNDING: f64 = 1e-6;
+/// A point up to this far outside the mesh, as a share of the nearest cell's width, is moved onto it.
+pub const SNAP_SHARE: f64 = 0.1;
+
+/// The point of a mesh that is at, or next to, a given position.
+#[derive(Clone, Copy, Debug)]
+pub struct Location {
+    pub cell: usize,
+    /// The place in the unit cell.
+    pub at: Point,
+    /// How far outside the cell the position was, as a share of the cell's width.
+    pub excess: f64,
+}
+
+impl Location {
+    pub fn is_inside(&self) -> bool {
+        self.excess <= ROUNDING
+    }
+
+    /// The nodes of the cell with their functions' values.
+    pub fn weights<'a>(&self, mesh: &'a Mesh) -> impl Iterator<Item = (u32, f64)> + use<'a> {
+        mesh.cell(self.cell).iter().copied().zip(shape_values(mesh.dim, self.at))
+    }
+}
+
+/// The matrix that evaluates a field at some locations.
+pub fn interpolation(mesh: &Mesh, locations: &[Location]) -> Csr {
+    sparse::from_rows((locations.len(), mesh.nodes.len()), |index, row| {
+        row.extend(locations[index].weights(mesh))
+    })
+}
+
+pub struct Locator<'a> {
+    mesh: &'a Mesh,
+    boxes: RTree<GeomWithData<Rectangle<Point>, usize>>,
+}
+
+impl<'a> Locator<'a> {
+    pub fn new(mesh: &'a Mesh) -> Self {
+        let padded = |cell: usize| {
+            let (low, high) = bounds(mesh.cell(cell).iter().map(|&node| mesh.nodes[node as usize]));
+            // The margin covers snapping, and the bulge of a curved cell beyond its nodes.
+            let grown = |corner: Point, sign: f64| {
+                std::array::from_fn(|i| corner[i] + sign * 0.2 * (high[i] - low[i]))
+            };
+            GeomWithData::new(Rectangle::from_corners(grown(low, -1.0), grown(high, 1.0)), cell)
+        };
+        Self { mesh, boxes: RTree::bulk_load((0..mesh.cell_count()).into_par_iter().map(padded).collect()) }
+    }
+
+    /// The best location near a point, or `None` if no cell is near.
+    pub fn find(&self, point: Point) -> Option<Location> {
+        let mut best: Option<Location> = None;
+        for candidate in self.boxes.locate_all_at_point(point) {
+            let location = self.invert(candidate.data, point);
+            if location.excess == 0.0 {
+                return Some(location);
+            }
+            best = best.filter(|best| best.excess <= location.excess).or(Some(location));
+        }
+        best
+    }
+
+    /// The location of every point. One far outside gets some nearby cell, and an infinite excess.
+    pub fn find_all(&self, points: &[Point]) -> Vec<Location> {
+        let far = |point: Point| {
+            // Clamping keeps the squared distances of the search finite.
+            let nearest = self.boxes.nearest_neighbor(point.map(|x| x.clamp(-1e150, 1e150)));
+            Location { cell: nearest.map_or(0, |nearest| nearest.data), at: [0.5; 3], excess: f64::INFINITY }
+        };
+        points.par_iter().map(|&point| self.find(point).unwrap_or_else(|| far(point))).collect()
+    }
+
+    /// Newton's method on one cell's map, kept near the cell.
+    fn invert(&self, cell: usize, point: Point) -> Location {
+        let mesh = self.mesh;
+        let origin = mesh.nodes[mesh.cell(cell)[0] as usize];
+        let (mut at, mut excess) = ([0.5; 3], f64::INFINITY);
+        for _ in 0..25 {
+            let reached = mesh.offset(cell, &shape_values(mesh.dim, at));
+            let miss: Point = std::array::from_fn(|i| point[i] - origin[i] - reached[i]);
+            let (determinant, rows) = cofactors(mesh.jacobian(cell, at));
+            let step = rows.map(|row| dot(&row, &miss) / determinant);
+            if dot(&step, &step) < 1e-22 {
+                excess = at.iter().fold(0.0, |most: f64, t| most.max(-t).max(t - 1.0));
+                break;
+            }
+            let next = std::array::from_fn(|i| (at[i] + step[i]).clamp(-0.3, 1.3));
+            if !determinant.is_normal() || next == at {
+                break;
+            }
+            at = next;
+        }
+        Location { cell, at: at.map(|t| t.clamp(0.0, 1.0)), excess }
+    }
+}

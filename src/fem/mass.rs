@@ -1,0 +1,123 @@
+//! The consistent mass matrix M of the quadratic space, never assembled.
+
+use std::sync::Arc;
+
+use fearless_simd::{Simd, f64x4};
+
+use super::scatter::Part;
+use super::tensor::{TEST, TO_NODES, TO_POINTS, UNTEST, transform, transformed};
+use super::{Space, specialized};
+use crate::linalg::simd::{Vector, load, prefetch, unload, unroll};
+use crate::linalg::{Batch, Lanes, SolveError, cg};
+use crate::mesh::reference::node_count;
+
+/// How many cells ahead the kernels prefetch.
+pub const AHEAD: usize = 2;
+
+/// Prefetches the values at the nodes of a coming cell.
+#[inline(always)]
+pub fn prefetch_nodes<S: Simd, T, const D: usize>(simd: S, space: &Space, cell: usize, values: &[T]) {
+    prefetch(simd, &space.mesh.cells, (cell + 4 * AHEAD) * node_count(D), node_count(D));
+    if let Some(nodes) =
+        space.mesh.cells.get((cell + AHEAD) * node_count(D)..(cell + AHEAD + 1) * node_count(D))
+    {
+        for &node in nodes {
+            prefetch(simd, values, node as usize, 1);
+        }
+    }
+}
+
+/// A cell's values of a batch of fields.
+#[inline(always)]
+pub fn gather<S: Simd, const D: usize>(simd: S, space: &Space, cell: usize, x: &[Lanes]) -> [f64x4<S>; 27] {
+    prefetch_nodes::<S, _, D>(simd, space, cell, x);
+    let nodes = &space.mesh.cells[cell * node_count(D)..][..node_count(D)];
+    let mut values = [load(simd, &Lanes::ZERO); 27];
+    unroll!(f64x4<S>, i < node_count(D), 27 => { values[i] = load(simd, &x[nodes[i] as usize]) });
+    values
+}
+
+/// Adds a cell's values to a sum over the cells.
+#[inline(always)]
+pub fn scatter<S: Simd, const D: usize>(
+    simd: S,
+    values: &[f64x4<S>; 27],
+    cell: usize,
+    part: &mut Part<Lanes>,
+) {
+    let slots = &part.slots(cell)[..node_count(D)];
+    unroll!(f64x4<S>, i < node_count(D), 27 => {
+        let slot = part.at(slots[i]);
+        *slot = unload(load(simd, slot) + values[i]);
+    });
+}
+
+#[inline(always)]
+fn scale<V: Vector, const D: usize>(values: &mut [V; 27], factors: &[f64], cell: usize) {
+    let factors = &factors[cell * node_count(D)..][..node_count(D)];
+    unroll!(V, i < node_count(D), 27 => { values[i] = values[i].times(factors[i]) });
+}
+
+pub struct Mass {
+    space: Arc<Space>,
+    inverse_weights: Vec<f64>,
+    shares: Vec<f64>,
+}
+
+impl Mass {
+    pub fn new(space: Arc<Space>) -> Self {
+        let inverse_weights = space.weights.iter().map(|weight| weight.recip()).collect();
+        Self { inverse_weights, shares: space.mass_shares(&space.weights).1, space }
+    }
+
+    pub fn apply(&self, x: &Batch) -> Batch {
+        let space = &*self.space;
+        let values = space.nodes.sum(|part| {
+            specialized!(space.dim(), D, simd => for cell in part.cells.clone() {
+                let mut values = gather::<_, D>(simd, space, cell, &x.values);
+                transform::<_, D>(TO_POINTS, &mut values);
+                scale::<_, D>(&mut values, &space.weights, cell);
+                transform::<_, D>(TEST, &mut values);
+                scatter::<_, D>(simd, &values, cell, part);
+            })
+        });
+        Batch::new(values, x.width())
+    }
+
+    /// The sum of the cells' exact inverses, weighted on both sides by their shares of each node.
+    /// On uniform hexahedra, its product with M has eigenvalues between 1 and (9/8)³.
+    fn approximate_inverse(&self, x: &Batch) -> Batch {
+        let space = &*self.space;
+        let values = space.nodes.sum(|part| {
+            specialized!(space.dim(), D, simd => for cell in part.cells.clone() {
+                let mut values = gather::<_, D>(simd, space, cell, &x.values);
+                scale::<_, D>(&mut values, &self.shares, cell);
+                transform::<_, D>(UNTEST, &mut values);
+                scale::<_, D>(&mut values, &self.inverse_weights, cell);
+                transform::<_, D>(TO_NODES, &mut values);
+                scale::<_, D>(&mut values, &self.shares, cell);
+                scatter::<_, D>(simd, &values, cell, part);
+            })
+        });
+        Batch::new(values, x.width())
+    }
+
+    pub fn solve(&self, rhs: Batch, tolerance: f64) -> Result<Batch, SolveError> {
+        cg::solve(rhs, tolerance, |x| self.apply(x), |x| self.approximate_inverse(x))
+    }
+
+    /// Turns independent standard normals, one for each Gauss point, into an exact draw from N(0, M).
+    pub fn colour(&self, noise: &Batch) -> Batch {
+        let (space, count) = (&*self.space, self.space.mesh.nodes_per_cell());
+        let values = space.nodes.sum(|part| {
+            for cell in part.cells.clone() {
+                let scaled = |q: usize| {
+                    noise.values[cell * count + q % count] * space.weights[cell * count + q % count].sqrt()
+                };
+                let tested = transformed(space.dim(), TEST, std::array::from_fn(scaled));
+                part.slots(cell).iter().zip(tested).for_each(|(&slot, value)| *part.at(slot) += value);
+            }
+        });
+        Batch::new(values, noise.width())
+    }
+}

@@ -1,0 +1,166 @@
+//! Adds the cells' contributions into a global vector, in parallel and in a fixed order.
+//!
+//! The cells are cut into chunks. Unknowns are numbered as the cells first reach them, so each chunk
+//! owns a contiguous range of the vector. What it adds to the ranges of earlier chunks goes to ghost
+//! slots, which the owners collect afterwards. No two threads ever hold the same slot.
+
+use std::ops::{AddAssign, Range};
+
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+
+use crate::linalg::sparse::Lists;
+
+/// Who owns each unknown, and where each cell's contributions go.
+pub struct Scatter {
+    per_cell: usize,
+    chunk_cells: usize,
+    /// For each unknown of each cell, its slot in the chunk: the owned ones, then the ghosts.
+    slots: Vec<u16>,
+    owned_starts: Vec<usize>,
+    /// For each chunk, the unknowns behind its ghost slots.
+    ghosts: Lists,
+    /// For each chunk, the positions in `ghosts` of the unknowns that it owns.
+    incoming: Lists,
+}
+
+/// One chunk's share of a vector that is being summed.
+pub struct Part<'a, V> {
+    pub cells: Range<usize>,
+    per_cell: usize,
+    slots: &'a [u16],
+    owned: &'a mut [V],
+    ghosts: &'a mut [V],
+}
+
+impl<'a, V: Copy + Default> Part<'a, V> {
+    /// Zeroes the part. Doing so just before it is filled leaves it in the cache.
+    pub fn cleared(self) -> Self {
+        self.owned.fill(V::default());
+        self
+    }
+
+    /// The slots of one cell's unknowns.
+    #[inline(always)]
+    pub fn slots(&self, cell: usize) -> &'a [u16] {
+        &self.slots[cell * self.per_cell..][..self.per_cell]
+    }
+
+    #[inline(always)]
+    pub fn at(&mut self, slot: u16) -> &mut V {
+        let (slot, owned) = (usize::from(slot), self.owned.len());
+        let (values, index) =
+            if slot < owned { (&mut *self.owned, slot) } else { (&mut *self.ghosts, slot - owned) };
+        &mut values[index]
+    }
+}
+
+/// A vector that is being summed.
+pub struct Sum<'a, V> {
+    plan: &'a Scatter,
+    target: &'a mut [V],
+    ghosts: Vec<V>,
+}
+
+fn cut<'a, V>(mut values: &'a mut [V], starts: &[usize]) -> Vec<&'a mut [V]> {
+    starts.windows(2).filter_map(|ends| values.split_off_mut(..ends[1] - ends[0])).collect()
+}
+
+impl<V: Copy + Default + Send + Sync + AddAssign> Sum<'_, V> {
+    pub fn parts(&mut self) -> impl IndexedParallelIterator<Item = Part<'_, V>> {
+        let Scatter { per_cell, chunk_cells, slots, .. } = self.plan;
+        let pieces =
+            (cut(self.target, &self.plan.owned_starts), cut(&mut self.ghosts, &self.plan.ghosts.starts));
+        pieces.into_par_iter().enumerate().with_max_len(1).map(move |(chunk, (owned, ghosts))| {
+            let cells = chunk * chunk_cells..(slots.len() / per_cell).min((chunk + 1) * chunk_cells);
+            Part { cells, per_cell: *per_cell, slots, owned, ghosts }.cleared()
+        })
+    }
+
+    pub fn finish(self) {
+        let Self { plan, target, ghosts } = self;
+        cut(target, &plan.owned_starts).into_par_iter().enumerate().for_each(|(chunk, owned)| {
+            for &ghost in plan.incoming.list(chunk) {
+                owned[plan.ghosts.items[ghost as usize] as usize - plan.owned_starts[chunk]] +=
+                    ghosts[ghost as usize];
+            }
+        });
+    }
+}
+
+impl Scatter {
+    /// `indices` holds `per_cell` unknowns for each cell, numbered as the cells first reach them.
+    pub fn new(indices: &[u32], per_cell: usize) -> Self {
+        // Large chunks have few ghosts; small meshes need small ones to give every thread some.
+        let chunk_cells = if indices.len() / per_cell >= 16_384 { 512 } else { 64 };
+        let mut slots = Vec::with_capacity(indices.len());
+        let (mut owned_starts, mut ghosts) = (vec![0], Lists { starts: vec![0], items: Vec::new() });
+        for chunk in indices.chunks(chunk_cells * per_cell) {
+            let start = owned_starts[owned_starts.len() - 1];
+            let end = chunk.iter().fold(start, |end, &index| end.max(index as usize + 1));
+            let mut ghost_slots = FxHashMap::default();
+            for &index in chunk {
+                let next = end - start + ghost_slots.len();
+                let slot = (index as usize).checked_sub(start).unwrap_or_else(|| {
+                    *ghost_slots.entry(index).or_insert_with(|| {
+                        ghosts.items.push(index);
+                        next
+                    })
+                });
+                slots.push(slot as u16);
+            }
+            owned_starts.push(end);
+            ghosts.starts.push(ghosts.items.len());
+        }
+        let owner = |&index: &u32| owned_starts.partition_point(|&start| start <= index as usize) as u32 - 1;
+        let incoming = Lists::positions(&ghosts.items.iter().map(owner).collect::<Vec<_>>(), ghosts.count());
+        Self { per_cell, chunk_cells, slots, owned_starts, ghosts, incoming }
+    }
+
+    /// The number of unknowns.
+    pub fn size(&self) -> usize {
+        self.owned_starts[self.owned_starts.len() - 1]
+    }
+
+    /// Starts to overwrite `target` with a sum over the cells.
+    pub fn begin<'a, V: Copy + Default + Send + Sync>(&'a self, target: &'a mut [V]) -> Sum<'a, V> {
+        Sum { plan: self, target, ghosts: zeros(self.ghosts.items.len()) }
+    }
+
+    /// Overwrites `target` with what `work` adds to each part.
+    pub fn sum_into<V: Copy + Default + Send + Sync + AddAssign>(
+        &self,
+        target: &mut [V],
+        work: impl Fn(&mut Part<V>) + Sync,
+    ) {
+        let mut sum = self.begin(target);
+        sum.parts().for_each(|mut part| work(&mut part));
+        sum.finish();
+    }
+
+    /// The sum of what `work` adds to each part.
+    pub fn sum<V: Copy + Default + Send + Sync + AddAssign>(
+        &self,
+        work: impl Fn(&mut Part<V>) + Sync,
+    ) -> Vec<V> {
+        let mut target = zeros(self.size());
+        self.sum_into(&mut target, work);
+        target
+    }
+
+    /// The sum of given values, one for each unknown of each cell.
+    pub fn total(&self, by_cell: &[f64]) -> Vec<f64> {
+        self.sum(|part| {
+            for cell in part.cells.clone() {
+                for (&slot, value) in part.slots(cell).iter().zip(&by_cell[cell * self.per_cell..]) {
+                    *part.at(slot) += *value;
+                }
+            }
+        })
+    }
+}
+
+/// A vector of zeros, written by all threads.
+pub fn zeros<V: Default + Send>(length: usize) -> Vec<V> {
+    (0..length).into_par_iter().with_min_len(crate::linalg::TASK_ROWS).map(|_| V::default()).collect()
+}

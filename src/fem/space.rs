@@ -1,0 +1,184 @@
+//! The quadratic space on a mesh's nodes and the multilinear one on its vertices.
+
+use rayon::prelude::*;
+
+use super::scatter::Scatter;
+use super::tensor::{self, POINTS, TEST, TEST_SQUARED, TO_POINTS, WEIGHTS};
+use crate::linalg::Lanes;
+use crate::linalg::sparse::{self, Csr, Lists};
+use crate::mesh::reference::{corner_values, node_count, node_position};
+use crate::mesh::{Face, Mesh, Point, cofactors};
+
+/// A mesh with what every integral over it needs.
+pub struct Space {
+    pub mesh: Mesh,
+    /// For each Gauss point of each cell, its weight times the Jacobian's determinant.
+    pub weights: Vec<f64>,
+    /// For each corner of each cell, its vertex.
+    pub corners: Vec<u32>,
+    pub nodes: Scatter,
+    pub vertices: Scatter,
+    /// For each node, its positions in `mesh.cells`.
+    pub node_uses: Lists,
+    vertex_uses: Lists,
+}
+
+/// A Gauss point of a face.
+pub struct FacePoint {
+    /// Its place in the unit cell.
+    pub at: Point,
+    /// The outward normal, as long as the point's share of the area.
+    pub normal: Point,
+}
+
+impl Space {
+    pub fn new(mesh: Mesh) -> Self {
+        let (per_cell, corner_count) = (mesh.nodes_per_cell(), 1 << mesh.dim);
+        let (mut vertex_of_node, mut vertex_count) = (vec![None; mesh.nodes.len()], 0);
+        let mut corners = Vec::with_capacity(mesh.cell_count() * corner_count);
+        for cell in 0..mesh.cell_count() {
+            for &node in &mesh.corner_nodes(cell, 0, 2)[..corner_count] {
+                corners.push(*vertex_of_node[node as usize].get_or_insert_with(|| {
+                    vertex_count += 1;
+                    vertex_count - 1
+                }));
+            }
+        }
+        let mut space = Self {
+            weights: Vec::new(),
+            nodes: Scatter::new(&mesh.cells, per_cell),
+            vertices: Scatter::new(&corners, corner_count),
+            node_uses: Lists::positions(&mesh.cells, mesh.nodes.len()),
+            vertex_uses: Lists::positions(&corners, vertex_count as usize),
+            corners,
+            mesh,
+        };
+        space.weights = space.by_cell(|cell| space.metrics(cell).map(|metric| metric.0));
+        space
+    }
+
+    pub fn dim(&self) -> usize {
+        self.mesh.dim
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.mesh.nodes.len()
+    }
+
+    pub fn vertex_count(&self) -> usize {
+        self.vertex_uses.count()
+    }
+
+    #[inline(always)]
+    pub fn cell_corners(&self, cell: usize) -> &[u32] {
+        &self.corners[cell << self.mesh.dim..][..1 << self.mesh.dim]
+    }
+
+    /// A value for each node or Gauss point of each cell, computed in parallel.
+    pub fn by_cell<V: Copy + Default + Send>(&self, values: impl Fn(usize) -> [V; 27] + Sync) -> Vec<V> {
+        let count = self.mesh.nodes_per_cell();
+        let mut all = super::scatter::zeros(self.mesh.cells.len());
+        all.par_chunks_mut(count)
+            .enumerate()
+            .for_each(|(cell, out)| out.copy_from_slice(&values(cell)[..count]));
+        all
+    }
+
+    /// One cell's entries of a list made by [`Space::by_cell`].
+    pub fn of_cell(&self, all: &[f64], cell: usize) -> [f64; 27] {
+        let count = self.mesh.nodes_per_cell();
+        std::array::from_fn(|i| if i < count { all[cell * count + i] } else { 0.0 })
+    }
+
+    /// A field's values at a cell's Gauss points.
+    pub fn at_points(&self, field: &[f64], cell: usize) -> [f64; 27] {
+        let nodes = self.mesh.cell(cell);
+        let values = std::array::from_fn(|i| nodes.get(i).map_or(0.0, |&node| field[node as usize]));
+        tensor::transformed(self.dim(), TO_POINTS, values)
+    }
+
+    /// At each Gauss point: its weight w, and w times the gradient of each reference coordinate.
+    pub fn metrics(&self, cell: usize) -> [(f64, [Point; 3]); 27] {
+        let (dim, nodes) = (self.dim(), self.mesh.cell(cell));
+        let position = |i: usize| self.mesh.nodes[nodes[i % nodes.len()] as usize];
+        let offsets =
+            std::array::from_fn(|i| Lanes::from_fn(|axis| position(i)[axis % 3] - position(0)[axis % 3]));
+        let at_points = tensor::transformed(dim, TO_POINTS, offsets);
+        let tangents = [0, 1, 2].map(|axis| match axis < dim {
+            true => tensor::derivative(dim, axis, at_points),
+            false => [Lanes([0.0, 0.0, 1.0, 0.0]); 27],
+        });
+        std::array::from_fn(|q| {
+            let (determinant, rows) =
+                cofactors([0, 1, 2].map(|axis| [0, 1, 2].map(|i| tangents[axis][q][i])));
+            let weight = tensor::gauss_point(dim, q).1;
+            (weight * determinant, rows.map(|row| row.map(|entry| entry * weight)))
+        })
+    }
+
+    /// The Gauss points of a face, with the lower of its axes running fastest.
+    pub fn face_points(&self, face: Face) -> impl Iterator<Item = FacePoint> + '_ {
+        let (axis, end) = (face.side / 2, face.side % 2);
+        (0..node_count(self.dim() - 1)).map(move |index| {
+            let (mut at, mut weight, mut rest) = ([0.0; 3], 2.0 * end as f64 - 1.0, index);
+            at[axis] = end as f64;
+            for other in (0..self.dim()).filter(|&other| other != axis) {
+                (at[other], weight, rest) = (POINTS[rest % 3], weight * WEIGHTS[rest % 3], rest / 3);
+            }
+            FacePoint {
+                at,
+                normal: cofactors(self.mesh.jacobian(face.cell, at)).1[axis].map(|entry| entry * weight),
+            }
+        })
+    }
+
+    /// The integral of each node's function times a density given at the Gauss points, weights included.
+    pub fn integrals(&self, weighted: &[f64]) -> Vec<f64> {
+        self.nodes
+            .total(&self.by_cell(|cell| tensor::transformed(self.dim(), TEST, self.of_cell(weighted, cell))))
+    }
+
+    /// For the mass matrix with these weights: its diagonal, and each cell's share of it at each of its nodes.
+    pub fn mass_shares(&self, weights: &[f64]) -> (Vec<f64>, Vec<f64>) {
+        let mut shares =
+            self.by_cell(|cell| tensor::transformed(self.dim(), TEST_SQUARED, self.of_cell(weights, cell)));
+        let diagonal = self.nodes.total(&shares);
+        shares
+            .par_iter_mut()
+            .zip(&self.mesh.cells)
+            .for_each(|(share, &node)| *share /= diagonal[node as usize]);
+        (diagonal, shares)
+    }
+
+    /// Assembles a matrix on the vertices from one 8 × 8 matrix for each cell.
+    pub fn assemble_on_vertices(&self, cell_matrices: &[[[f64; 8]; 8]]) -> Csr {
+        let dim = self.dim();
+        sparse::from_rows((self.vertex_count(), self.vertex_count()), |vertex, row| {
+            for &position in self.vertex_uses.list(vertex) {
+                let (cell, corner) = (position as usize >> dim, position as usize % (1 << dim));
+                row.extend(self.cell_corners(cell).iter().copied().zip(cell_matrices[cell][corner]));
+            }
+        })
+    }
+
+    /// Interpolation from the vertices to the nodes.
+    pub fn vertex_interpolation(&self) -> Csr {
+        let count = self.mesh.nodes_per_cell();
+        sparse::from_rows((self.node_count(), self.vertex_count()), |node, row| {
+            let position = self.node_uses.list(node)[0] as usize;
+            let values = corner_values(self.dim(), node_position(position % count));
+            row.extend(
+                self.cell_corners(position / count).iter().copied().zip(values).filter(|entry| entry.1 > 0.0),
+            );
+        })
+    }
+
+    /// For each node, the nodes that share a cell with it, itself included.
+    pub fn neighbours(&self) -> Lists {
+        Lists::from_fn(self.node_count(), |node, list| {
+            for &position in self.node_uses.list(node) {
+                list.extend_from_slice(self.mesh.cell(position as usize / self.mesh.nodes_per_cell()));
+            }
+        })
+    }
+}

@@ -1,0 +1,110 @@
+//! Sum factorisation on three Gauss points an axis.
+//!
+//! A cell has as many Gauss points as nodes, so the interpolation S from nodes to points is square. The
+//! cell's mass matrix Sᵀ·diag(w)·S is then inverted by the same kernel with S⁻¹.
+
+use crate::linalg::simd::{Vector, unroll};
+use crate::mesh::Point;
+use crate::mesh::reference::{digits, node_count, quadratics};
+
+/// A one-dimensional operator, as `[output][input]`.
+pub type Matrix = [[f64; 3]; 3];
+
+/// √(3/5).
+const SPREAD: f64 = 0.774_596_669_241_483_4;
+pub const POINTS: [f64; 3] = [0.5 - 0.5 * SPREAD, 0.5, 0.5 + 0.5 * SPREAD];
+pub const WEIGHTS: [f64; 3] = [5.0 / 18.0, 8.0 / 18.0, 5.0 / 18.0];
+
+/// S: values at the nodes to values at the Gauss points.
+pub const TO_POINTS: Matrix = [quadratics(POINTS[0]), [0.0, 1.0, 0.0], quadratics(POINTS[2])];
+/// Sᵀ: tests values at the Gauss points with each node's function.
+pub const TEST: Matrix = transpose(TO_POINTS);
+/// S⁻¹.
+pub const TO_NODES: Matrix =
+    [quadratics(0.5 - 0.5 / SPREAD), [0.0, 1.0, 0.0], quadratics(0.5 + 0.5 / SPREAD)];
+/// S⁻ᵀ.
+pub const UNTEST: Matrix = transpose(TO_NODES);
+/// Values at the Gauss points to their derivative there.
+pub const DERIVATIVE: Matrix = {
+    let s = 1.0 / SPREAD;
+    [[-3.0 * s, 4.0 * s, -s], [-s, 0.0, s], [s, -4.0 * s, 3.0 * s]]
+};
+/// The transpose of [`DERIVATIVE`].
+pub const TEST_DERIVATIVE: Matrix = transpose(DERIVATIVE);
+
+const fn transpose([a, b, c]: Matrix) -> Matrix {
+    [[a[0], b[0], c[0]], [a[1], b[1], c[1]], [a[2], b[2], c[2]]]
+}
+
+/// A Gauss point of the unit cell, and its weight.
+pub fn gauss_point(dim: usize, index: usize) -> (Point, f64) {
+    (digits(index).map(|i| POINTS[i]), digits(index)[..dim].iter().map(|&i| WEIGHTS[i]).product())
+}
+
+/// The first point of the `line`-th line of points along an axis.
+#[inline(always)]
+pub const fn line_start(line: usize, axis: usize) -> usize {
+    let stride = node_count(axis);
+    line / stride * 3 * stride + line % stride
+}
+
+/// One row of a constant matrix times three values; its zeros and ones fold away at compile time.
+#[inline(always)]
+fn combine<V: Vector>(row: [f64; 3], x: [V; 3]) -> V {
+    if row[1] == 0.0 {
+        x[0].times_plus(row[0], x[2].times(row[2]))
+    } else if row[0] == 0.0 && row[1] == 1.0 && row[2] == 0.0 {
+        x[1]
+    } else {
+        x[0].times_plus(row[0], x[2].times_plus(row[2], x[1].times(row[1])))
+    }
+}
+
+/// Applies a matrix along one axis.
+#[inline(always)]
+pub fn sweep<V: Vector, const D: usize>(matrix: Matrix, axis: usize, values: &mut [V; 27]) {
+    let stride = node_count(axis);
+    unroll!(V, line < node_count(D - 1), 9 => {
+        let first = line_start(line, axis);
+        let x = [values[first], values[first + stride], values[first + 2 * stride]];
+        values[first] = combine(matrix[0], x);
+        values[first + stride] = combine(matrix[1], x);
+        values[first + 2 * stride] = combine(matrix[2], x);
+    });
+}
+
+/// Applies a matrix along every axis.
+#[inline(always)]
+pub fn transform<V: Vector, const D: usize>(matrix: Matrix, values: &mut [V; 27]) {
+    unroll!(V, axis < D, 3 => { sweep::<V, D>(matrix, axis, values) });
+}
+
+/// The squares of the entries of [`TEST`], which give the diagonal of a mass matrix.
+pub const TEST_SQUARED: Matrix = {
+    let (mut squares, mut i) = (TEST, 0);
+    while i < 9 {
+        squares[i / 3][i % 3] *= squares[i / 3][i % 3];
+        i += 1;
+    }
+    squares
+};
+
+/// [`transform`] for set-up code, which knows the dimension only at run time.
+pub fn transformed<V: Vector>(dim: usize, matrix: Matrix, mut values: [V; 27]) -> [V; 27] {
+    if dim == 2 {
+        transform::<V, 2>(matrix, &mut values)
+    } else {
+        transform::<V, 3>(matrix, &mut values)
+    }
+    values
+}
+
+/// The derivative along a reference axis of values at the Gauss points.
+pub fn derivative<V: Vector>(dim: usize, axis: usize, mut values: [V; 27]) -> [V; 27] {
+    if dim == 2 {
+        sweep::<V, 2>(DERIVATIVE, axis, &mut values)
+    } else {
+        sweep::<V, 3>(DERIVATIVE, axis, &mut values)
+    }
+    values
+}
