@@ -1,0 +1,126 @@
+//! Standard deviations and samples of a Gaussian approximation, from a running sum over its draws.
+
+use super::{Covariance, Result, Settings, Target};
+use crate::linalg::Batch;
+use crate::linalg::random::{Purpose, Stream};
+use crate::store::Store;
+
+/// The most draws that are pushed through the model, for the spread of held-out predictions.
+const PREDICTIVE_DRAWS: usize = 64;
+
+pub struct Statistics {
+    pub std: Vec<f64>,
+    /// The relative standard error of `std`, as the root mean square over the nodes.
+    pub std_error: f64,
+    /// The draws behind `std`; zero if it is exact.
+    pub draws: usize,
+    /// The kept samples, end to end.
+    pub samples: Vec<f64>,
+    /// The predictions of the mean field.
+    pub predictions: Vec<f64>,
+    /// Their linearised posterior variances; zero unless some measurements are held out.
+    pub predictive_variances: Vec<f64>,
+}
+
+/// Sums over the draws so far.
+pub(super) struct Tally {
+    pub done: usize,
+    pub total: usize,
+    keep: usize,
+    squares: Vec<f64>,
+    predictive_squares: Vec<f64>,
+    deviations: Vec<f64>,
+}
+
+fn add_squares(sums: &mut [f64], batch: &Batch) {
+    let mask = batch.mask();
+    sums.iter_mut().zip(&batch.values).for_each(|(sum, &value)| *sum += (value * value * mask).total());
+}
+
+impl Tally {
+    /// `default_draws` applies if the settings name no number. Draws come in whole batches.
+    pub fn new(target: &Target, settings: &Settings, default_draws: usize) -> Self {
+        let total = settings.variance_samples.unwrap_or(default_draws).max(settings.kept_samples);
+        Self {
+            done: 0,
+            total: total.next_multiple_of(Batch::MAX_WIDTH),
+            keep: settings.kept_samples,
+            squares: vec![0.0; target.dimension()],
+            predictive_squares: vec![0.0; target.likelihood.values.len()],
+            deviations: Vec::new(),
+        }
+    }
+
+    pub fn stream(target: &Target) -> Stream {
+        Stream::new(target.seed, Purpose::PosteriorSample)
+    }
+
+    /// Adds the next draws. `random_part` is the part of them whose variance is to be estimated.
+    pub fn add(&mut self, target: &mut Target, deviations: &Batch, random_part: &Batch) -> Result<()> {
+        add_squares(&mut self.squares, random_part);
+        self.deviations.extend(deviations.columns().take(self.keep.saturating_sub(self.done)).flatten());
+        if self.done < PREDICTIVE_DRAWS && target.likelihood.fitted.contains(&false) {
+            add_squares(&mut self.predictive_squares, &target.model.push_forward(deviations)?);
+        }
+        self.done += deviations.width();
+        Ok(())
+    }
+
+    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
+        store.put_number("tally/done", self.done as f64);
+        store.put("tally/squares", &self.squares[..]);
+        store.put("tally/predictive_squares", &self.predictive_squares[..]);
+        store.put("tally/deviations", &self.deviations[..]);
+    }
+
+    /// Takes up saved sums, unless they lack samples that are now to be kept.
+    pub fn restore(&mut self, store: &Store) -> Result<()> {
+        let (done, deviations) =
+            (store.number("tally/done")? as usize, store.get::<f64>("tally/deviations")?);
+        let Some(deviations) = deviations.get(..self.keep.min(done) * self.squares.len()) else {
+            return Ok(());
+        };
+        (self.done, self.deviations) = (done, deviations.to_vec());
+        store.fill("tally/squares", &mut self.squares)?;
+        store.fill("tally/predictive_squares", &mut self.predictive_squares)?;
+        Ok(())
+    }
+
+    /// `known` is the part of each variance that was not left to the draws.
+    pub fn finish(self, mean: &[f64], known: &[f64], predictions: &Batch) -> Statistics {
+        let draws = self.done as f64;
+        let variances: Vec<f64> =
+            self.squares.iter().zip(known).map(|(square, known)| known + square / draws).collect();
+        // A mean of N squared normals has the relative error √(2/N); its root has half of that.
+        let random_shares =
+            variances.iter().zip(known).map(|(all, known)| if *all > 0.0 { 1.0 - known / all } else { 0.0 });
+        let mean_square = random_shares.map(|share| share * share).sum::<f64>() / mean.len() as f64;
+        Statistics {
+            std: variances.into_iter().map(f64::sqrt).collect(),
+            std_error: (mean_square / (2.0 * draws)).sqrt(),
+            draws: if mean_square > 0.0 { self.done } else { 0 },
+            samples: self
+                .deviations
+                .iter()
+                .zip(mean.iter().cycle())
+                .map(|(deviation, mean)| mean + deviation)
+                .collect(),
+            predictions: predictions.column(0),
+            predictive_variances: self
+                .predictive_squares
+                .iter()
+                .map(|square| square / draws.min(PREDICTIVE_DRAWS as f64))
+                .collect(),
+        }
+    }
+}
+
+/// The diagonal of a covariance, one unit vector at a time.
+pub fn exact_variances(target: &mut Target, covariance: &dyn Covariance) -> Result<Vec<f64>> {
+    let mut variances = Vec::new();
+    for (first, width) in Batch::split(target.dimension()) {
+        let columns = covariance.apply(target, &Batch::units(target.dimension(), first, width))?;
+        variances.extend((0..width).map(|lane| columns.values[first + lane][lane].max(0.0)));
+    }
+    Ok(variances)
+}

@@ -1,0 +1,243 @@
+//! A sparse triangular factor that is being learned: softplus diagonal, free entries below it.
+
+use rayon::prelude::*;
+
+use super::optimizer::{Moments, Slice, Step};
+use crate::linalg::simd::{Real, vectorized};
+use crate::linalg::sparse::Lists;
+use crate::linalg::triangular::Lower;
+use crate::linalg::{Batch, LANES, TASK_ROWS, ordering};
+use crate::store::{Store, StoreError};
+
+/// Added to the softplus, so that the diagonal cannot vanish: √10⁻⁹, as in the authors' code.
+const NUGGET: f64 = 3.162_277_660_168_379e-5;
+/// Columns whose gradient is formed at a time, while it fits in the cache.
+const TASK_COLUMNS: usize = 256;
+
+/// Σ over the lanes of left·rightᵀ, in the factor's order.
+pub struct Outer {
+    left: Vec<[f32; LANES]>,
+    right: Vec<[f32; LANES]>,
+}
+
+impl Outer {
+    pub fn new(left: &Batch, right: &Batch, weight: f64) -> Self {
+        let narrow = |batch: &Batch, weight: f64| {
+            let factors = batch.mask() * weight;
+            batch.values.par_iter().with_min_len(TASK_ROWS).map(|&row| f32::of_lanes(row * factors)).collect()
+        };
+        Self { left: narrow(left, weight), right: narrow(right, 1.0) }
+    }
+
+    pub fn is_finite(&self) -> bool {
+        let finite = |rows: &[[f32; LANES]]| {
+            rows.as_flattened().iter().fold(true, |all, value| all & value.is_finite())
+        };
+        self.left.par_chunks(TASK_ROWS).chain(self.right.par_chunks(TASK_ROWS)).all(finite)
+    }
+
+    #[inline(always)]
+    pub fn entry(&self, row: usize, column: usize) -> f32 {
+        let (a, b) = (self.left[row], self.right[column]);
+        (a[0] * b[0] + a[2] * b[2]) + (a[1] * b[1] + a[3] * b[3])
+    }
+}
+
+/// What only the optimizer needs.
+#[derive(Default)]
+pub struct Training {
+    /// The diagonal before the softplus.
+    pub raw_diagonal: Vec<f64>,
+    diagonal: Moments,
+    below: Moments,
+    /// Approximate marginal variances for the Fisher information; empty until first needed.
+    pub variances: Vec<f32>,
+    /// Multiplies the learning rate, so that steps keep their size relative to a rescaled factor.
+    unit: f64,
+}
+
+impl Training {
+    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
+        store.put("training/raw_diagonal", &self.raw_diagonal[..]);
+        store.put("training/variances", &self.variances[..]);
+        store.put_number("training/unit", self.unit);
+        self.diagonal.save("training/diagonal", store);
+        self.below.save("training/below", store);
+    }
+}
+
+pub struct Factor {
+    /// The node behind each row, and the row of each node.
+    order: Vec<u32>,
+    rows: Vec<u32>,
+    pub lower: Lower,
+    pub training: Training,
+}
+
+pub fn sigmoid(raw: f64) -> f64 {
+    1.0 / (1.0 + (-raw).exp())
+}
+
+fn softplus(raw: f64) -> f64 {
+    raw.max(0.0) + (-raw.abs()).exp().ln_1p()
+}
+
+fn inverse_softplus(value: f64) -> f64 {
+    value + (-(-value).exp_m1()).ln()
+}
+
+fn permuted(batch: &Batch, from: &[u32]) -> Batch {
+    batch.map(|row, _| batch.values[from[row] as usize])
+}
+
+impl Factor {
+    pub fn new(order: Vec<u32>, lower: Lower) -> Self {
+        let (diagonal, below) = (Moments::new(order.len()), Moments::new(lower.below.len()));
+        let training = Training { diagonal, below, unit: 1.0, ..Training::default() };
+        let mut factor = Self { rows: ordering::inverse(&order), order, lower, training };
+        factor.scale(1.0);
+        factor
+    }
+
+    /// A multiple of the identity, with zeros on a pattern.
+    pub fn identity(order: Vec<u32>, pattern: Lists, value: f64) -> Self {
+        let (below, diagonal) = (vec![0.0; pattern.items.len()], vec![value; order.len()]);
+        Self::new(order, Lower { pattern, below, diagonal })
+    }
+
+    /// Multiplies the factor, and the size of its steps, by a number.
+    pub fn scale(&mut self, factor: f64) {
+        self.lower.scale(factor);
+        self.training.unit *= factor;
+        self.training.raw_diagonal =
+            self.lower.diagonal.iter().map(|value| inverse_softplus((value - NUGGET).max(NUGGET))).collect();
+    }
+
+    /// From the nodes' order to the factor's.
+    pub fn to_rows(&self, batch: &Batch) -> Batch {
+        permuted(batch, &self.order)
+    }
+
+    /// From the factor's order to the nodes'.
+    pub fn to_nodes(&self, batch: &Batch) -> Batch {
+        permuted(batch, &self.rows)
+    }
+
+    /// Values in the factor's order, put into the nodes'.
+    pub fn by_node(&self, values: &[f64]) -> Vec<f64> {
+        self.rows.iter().map(|&row| values[row as usize]).collect()
+    }
+
+    pub fn log_determinant(&self) -> f64 {
+        let partial: Vec<f64> =
+            self.lower.diagonal.par_chunks(TASK_ROWS).map(|task| task.iter().map(|d| d.ln()).sum()).collect();
+        partial.iter().sum()
+    }
+
+    /// Steps the diagonal. `gradient` gets a row, the outer products' entry there, and the softplus's slope.
+    pub fn ascend_diagonal(
+        &mut self,
+        outer: &[Outer],
+        step: Step,
+        gradient: impl Fn(&Self, usize, f64, f64) -> f64 + Sync,
+    ) {
+        let entry = |k: usize| {
+            let product = outer.iter().map(|outer| f64::from(outer.entry(k, k))).sum();
+            gradient(self, k, product, sigmoid(self.training.raw_diagonal[k]))
+        };
+        let gradient: Vec<f64> =
+            (0..self.order.len()).into_par_iter().with_min_len(TASK_ROWS).map(entry).collect();
+        let Training { raw_diagonal, diagonal, unit, .. } = &mut self.training;
+        diagonal.ascend_double(Step { rate: step.rate * *unit, ..step }, &gradient, raw_diagonal);
+        let values = self.lower.diagonal.par_iter_mut().zip(&*raw_diagonal).with_min_len(TASK_ROWS);
+        values.for_each(|(value, &raw)| *value = softplus(raw) + NUGGET);
+    }
+
+    /// Steps the entries below the diagonal. Their gradient is the outer products' entry, divided by the
+    /// row's variance if `natural`; it is formed a few columns at a time and never stored.
+    pub fn ascend_below(&mut self, outer: &[Outer], step: Step, natural: bool) {
+        let (Lower { pattern, below, diagonal }, Training { below: moments, variances, unit, .. }) =
+            (&mut self.lower, &mut self.training);
+        let rescale = |outer: &Outer| {
+            let rows = outer.left.par_iter().enumerate().with_min_len(TASK_ROWS);
+            rows.map(|(k, row)| row.map(|value| if natural { value / variances[k] } else { value }))
+                .collect::<Vec<_>>()
+        };
+        let lefts: Vec<_> = outer.iter().map(rescale).collect();
+        let (mut values, mut first, mut second) =
+            (&mut below[..], &mut moments.first[..], &mut moments.second[..]);
+        let cut = |start: usize| {
+            let columns = start..diagonal.len().min(start + TASK_COLUMNS);
+            let count = pattern.starts[columns.end] - pattern.starts[start];
+            Some((
+                columns,
+                values.split_off_mut(..count)?,
+                first.split_off_mut(..count)?,
+                second.split_off_mut(..count)?,
+            ))
+        };
+        let tasks: Vec<_> = (0..diagonal.len()).step_by(TASK_COLUMNS).filter_map(cut).collect();
+        tasks.into_par_iter().for_each_init(Vec::new, |gradient, (columns, parameters, first, second)| {
+            gradient.clear();
+            gradient.resize(parameters.len(), 0.0);
+            for (left, outer) in lefts.iter().zip(outer) {
+                let mut entries = gradient.iter_mut();
+                vectorized!(_ => for column in columns.clone() {
+                    let b = outer.right[column];
+                    for (&row, entry) in pattern.list(column).iter().zip(&mut entries) {
+                        let a = left[row as usize];
+                        *entry += (a[0] * b[0] + a[2] * b[2]) + (a[1] * b[1] + a[3] * b[3]);
+                    }
+                });
+            }
+            step.optimizer.ascend(
+                step.number,
+                step.rate * *unit,
+                Slice { gradient, first, second, parameters },
+            );
+        });
+    }
+
+    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
+        let counts: Vec<u32> =
+            self.lower.pattern.starts.windows(2).map(|ends| (ends[1] - ends[0]) as u32).collect();
+        store.put("posterior/factor/order", &self.order[..]);
+        store.put("posterior/factor/column_counts", counts);
+        store.put("posterior/factor/rows", &self.lower.pattern.items[..]);
+        store.put("posterior/factor/values", &self.lower.below[..]);
+        store.put("posterior/factor/diagonal", &self.lower.diagonal[..]);
+    }
+
+    pub fn load(store: &Store, dimension: usize) -> Result<Self, StoreError> {
+        let indices = |name: &str, count: usize| {
+            let values = store.sized::<u32>(name, count)?;
+            if values.iter().all(|&i| (i as usize) < dimension) {
+                Ok(values.to_vec())
+            } else {
+                Err(StoreError(name.into()))
+            }
+        };
+        let order = indices("posterior/factor/order", dimension)?;
+        let mut starts = vec![0];
+        for &count in store.sized::<u32>("posterior/factor/column_counts", dimension)? {
+            starts.push(starts[starts.len() - 1] + count as usize);
+        }
+        let lower = Lower {
+            below: store.sized("posterior/factor/values", starts[dimension])?.to_vec(),
+            diagonal: store.sized("posterior/factor/diagonal", dimension)?.to_vec(),
+            pattern: Lists { items: indices("posterior/factor/rows", starts[dimension])?, starts },
+        };
+        Ok(Self { rows: ordering::inverse(&order), order, lower, training: Training::default() })
+    }
+
+    pub fn restore_training(&mut self, store: &Store) -> Result<(), StoreError> {
+        self.training = Training {
+            raw_diagonal: store.sized("training/raw_diagonal", self.order.len())?.to_vec(),
+            diagonal: Moments::load("training/diagonal", store, self.order.len())?,
+            below: Moments::load("training/below", store, self.lower.below.len())?,
+            variances: store.get("training/variances")?.to_vec(),
+            unit: store.number("training/unit")?,
+        };
+        Ok(())
+    }
+}

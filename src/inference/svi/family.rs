@@ -1,0 +1,143 @@
+//! What a variational family offers: a Gaussian x = μ + T·r, for standard normal r.
+
+use super::banded::Banded;
+use super::factor::{Factor, Outer};
+use super::optimizer::Step;
+use super::point::PointMass;
+use super::precision::SparsePrecision;
+use super::{FamilyKind, Settings, Start};
+use crate::inference::level::Projection;
+use crate::inference::{Covariance, Result, Target};
+use crate::linalg::Batch;
+use crate::linalg::random::Stream;
+use crate::model::Prior;
+use crate::store::{Store, StoreError};
+
+/// A batch of samples with what is known about them.
+pub struct Draw {
+    /// r.
+    pub noise: Batch,
+    /// x − μ.
+    pub deviations: Batch,
+    /// ∇log p(x, y).
+    pub log_joint_gradient: Batch,
+}
+
+/// An estimate of the ELBO's gradient.
+pub struct Gradient {
+    pub mean: Vec<f64>,
+    /// The gradient by the factor's entries, as a sum of outer products that is never formed.
+    pub factor: Vec<Outer>,
+}
+
+impl Gradient {
+    pub fn is_finite(&self) -> bool {
+        self.mean.iter().all(|&g| (g as f32).is_finite()) && self.factor.iter().all(Outer::is_finite)
+    }
+}
+
+pub trait Family {
+    /// T·r.
+    fn colour(&self, noise: &Batch) -> Batch;
+
+    /// Tᵀ·g.
+    fn colour_transposed(&self, gradients: &Batch) -> Batch;
+
+    /// log det T.
+    fn entropy(&self) -> f64;
+
+    /// If `natural`, the mean's gradient is multiplied by its inverse Fisher information, T·Tᵀ.
+    fn elbo_gradient(&self, draws: Vec<Draw>, natural: bool) -> Gradient;
+
+    /// Steps the factor; if `natural`, with its gradient divided by the diagonal of its Fisher information.
+    fn ascend(&mut self, gradient: &Gradient, step: Step, natural: bool);
+
+    /// Multiplies T by a number.
+    fn widen(&mut self, factor: f64);
+
+    fn factor(&self) -> Option<&Factor>;
+
+    fn factor_mut(&mut self) -> Option<&mut Factor>;
+
+    /// The part of each marginal variance that is known without sampling.
+    fn known_variances(&self) -> Vec<f64>;
+
+    /// The part of the deviations T·r that carries the rest of the variances, if there is any.
+    fn unknown_part(&self, _noise: &Batch, _deviations: &Batch, _known: &[f64]) -> Option<Batch> {
+        None
+    }
+
+    fn samples_needed(&self, batch: usize) -> usize {
+        batch
+    }
+}
+
+impl dyn Family {
+    /// Stores what is needed to draw samples.
+    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
+        self.factor().into_iter().for_each(|factor| factor.save(store));
+    }
+
+    pub(super) fn save_training<'a>(&'a self, store: &mut Store<'a>) {
+        self.factor().into_iter().for_each(|factor| factor.training.save(store));
+    }
+
+    pub(super) fn restore_training(&mut self, store: &Store) -> std::result::Result<(), StoreError> {
+        self.factor_mut().map_or(Ok(()), |factor| factor.restore_training(store))
+    }
+
+    /// Frees the optimizer's memory.
+    pub(super) fn end_training(&mut self) {
+        self.factor_mut().into_iter().for_each(|factor| factor.training = Default::default());
+    }
+}
+
+impl Covariance for &dyn Family {
+    fn draw(&self, target: &mut Target, stream: Stream, first: usize, width: usize) -> Result<Batch> {
+        Ok(Projection::of(target).apply(self.colour(&stream.normal(target.dimension(), first, width))))
+    }
+
+    fn apply(&self, target: &mut Target, x: &Batch) -> Result<Batch> {
+        let projection = Projection::of(target);
+        Ok(projection.apply(self.colour(&self.colour_transposed(&projection.transposed(x.clone())))))
+    }
+}
+
+/// The family at the start of a run.
+pub(super) fn initial(prior: &dyn Prior, settings: &Settings) -> Result<Box<dyn Family>> {
+    let (dimension, variance) = (prior.mean().len(), settings.initial_variance);
+    Ok(match settings.family {
+        FamilyKind::SparsePrecision => {
+            Box::new(SparsePrecision::on_mesh(prior, settings.start != Start::Diagonal, variance)?)
+        }
+        FamilyKind::MeanField => Box::new(SparsePrecision::diagonal(dimension, variance)),
+        FamilyKind::BandedCovariance => Box::new(Banded::new(prior, settings.bandwidth, variance)),
+        FamilyKind::Point => Box::new(PointMass { dimension }),
+    })
+}
+
+/// A family as `save` stored it.
+pub fn load_family(
+    kind: FamilyKind,
+    store: &Store,
+    dimension: usize,
+) -> std::result::Result<Box<dyn Family>, StoreError> {
+    Ok(match kind {
+        FamilyKind::SparsePrecision | FamilyKind::MeanField => {
+            Box::new(SparsePrecision(Factor::load(store, dimension)?))
+        }
+        FamilyKind::BandedCovariance => Box::new(Banded(Factor::load(store, dimension)?)),
+        FamilyKind::Point => Box::new(PointMass { dimension }),
+    })
+}
+
+/// The mean of all vectors in some batches, as a batch of one.
+pub(super) fn average<'a>(batches: impl Iterator<Item = &'a Batch>) -> Batch {
+    let batches: Vec<_> = batches.map(|batch| (batch, batch.mask())).collect();
+    let share = 1.0 / batches.iter().map(|batch| batch.0.width() as f64).sum::<f64>();
+    Batch::from_rows(batches[0].0.rows(), 1, |row| {
+        crate::linalg::Lanes::splat(
+            share * batches.iter().map(|(batch, mask)| (batch.values[row] * *mask).total()).sum::<f64>(),
+        )
+    })
+}
