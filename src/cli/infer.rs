@@ -1,0 +1,110 @@
+//! `bfr infer`.
+
+use std::time::Instant;
+
+use serde_json::json;
+
+use super::watcher::Watcher;
+use super::{ConfigArguments, console};
+use crate::inference::Journal;
+use crate::io::directory::{Directory, write_whole};
+use crate::io::{checkpoint, history};
+use crate::problem::fingerprint::Fingerprint;
+use crate::problem::result::{Outcome, POSTERIOR_H5, POSTERIOR_VTU};
+use crate::problem::summary::{self, Summary};
+use crate::problem::{Error, Problem, Result};
+use crate::report;
+use crate::store::Store;
+
+/// The summary comes first, because it is what marks a run as finished.
+const RESULTS: [&str; 4] = [summary::FILE, POSTERIOR_H5, POSTERIOR_VTU, report::FILE];
+
+/// Reconstruct the field from the measurements
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  bfr infer config.toml\n  \
+bfr infer config.toml --set prior.range=50 --output results/range-50 --resume")]
+pub struct Arguments {
+    #[command(flatten)]
+    config: ConfigArguments,
+    /// Continue from the checkpoint if there is one, and do nothing if the run is finished
+    #[arg(long, conflicts_with = "force")]
+    resume: bool,
+    /// Print where the time went
+    #[arg(long)]
+    timings: bool,
+}
+
+pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
+    let started = Instant::now();
+    let config = arguments.config.load()?;
+    crate::io::directory::check_writable(&arguments.config.directory(&config))?;
+    let mut problem = Problem::new(config, &mut console::note)?;
+    let directory = Directory::claim(&arguments.config.directory(&problem.config))?;
+    problem.level_warning().into_iter().for_each(console::warn);
+    let fingerprint = Fingerprint::of(&problem);
+    let digest = fingerprint.digest(&problem);
+    if arguments.resume
+        && RESULTS.iter().all(|name| directory.file(name).exists())
+        && let Some(finished) =
+            Summary::read(directory.path()).ok().filter(|summary| summary.digest == digest)
+    {
+        console::note(format!("{} is finished already", directory.path().display()));
+        return console::print_object(&json!(finished), json);
+    }
+    let checkpoint = prepare(arguments, &directory, &fingerprint)?;
+
+    let earlier = checkpoint.as_ref().map(Journal::history_in).transpose()?.unwrap_or_default();
+    let history = history::HistoryFile::create(&directory.file(history::FILE), &earlier)?;
+    let mut watcher =
+        Watcher::new(&directory, &fingerprint, history, problem.config.checkpoint_seconds, started);
+    let before_method = started.elapsed().as_secs_f64();
+    let mut journal = Journal::new(&mut watcher);
+    checkpoint.map(|checkpoint| journal.resume(checkpoint)).transpose()?;
+    let fit = problem.infer(&mut journal).map(|fit| (Summary::new(&problem, &fit, &journal, digest), fit));
+    let (method_seconds, history, writing) = (journal.seconds(), journal.history, Instant::now());
+    let (summary, fit) = watcher.conclude(fit)?;
+
+    let mut outcome = Outcome { problem, fit, history, summary };
+    outcome.summary.seconds = before_method + method_seconds;
+    directory.remove(&[summary::FILE])?;
+    outcome.write(directory.path())?;
+    super::report::write(&outcome, &directory.file(report::FILE))?;
+    outcome.summary.seconds += writing.elapsed().as_secs_f64();
+    write_whole(&directory.file(summary::FILE), outcome.summary.to_json())?;
+
+    if arguments.timings {
+        console::say(&watcher.timings());
+    }
+    if !outcome.summary.converged {
+        console::warn(
+            "the convergence test was not met; raise inference.iterations and add --resume to go on".into(),
+        );
+    }
+    console::note(format!("wrote {}; open {} to see it", directory.path().display(), report::FILE));
+    console::print_object(&json!(outcome.summary), json)
+}
+
+/// Clears the way for a run, and returns the checkpoint to continue from.
+fn prepare(
+    arguments: &Arguments,
+    directory: &Directory,
+    fingerprint: &Fingerprint,
+) -> Result<Option<Store<'static>>> {
+    let force = arguments.config.force;
+    if !arguments.resume {
+        let files = [&RESULTS[..], &checkpoint::FILES].concat();
+        directory.protect(
+            &files,
+            force,
+            "continue with --resume, overwrite it with --force, or choose another --output",
+        )?;
+        return Ok(directory.remove(&files).map(|()| None)?);
+    }
+    match checkpoint::load(directory, console::warn)? {
+        Some(checkpoint) => fingerprint.verify(&checkpoint, directory.path()).map(|()| Some(checkpoint)),
+        None => {
+            let remedy = "it has other settings and no checkpoint to resume from, so overwrite it with --force, or choose another --output";
+            directory.protect(&RESULTS, force, remedy).map(|()| None).map_err(Error::from)
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The command line: one file a subcommand. Nothing else in the crate prints.
+
+mod check;
+mod console;
+mod design;
+mod forward;
+mod infer;
+mod init;
+mod parse;
+mod progress;
+mod query;
+mod report;
+mod sample;
+mod sample_prior;
+mod table;
+mod watcher;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::config::Config;
+use crate::io::directory::Directory;
+use crate::problem::{Error, Result};
+
+const OVERWRITE: &str = "overwrite it with --force, or choose another --output";
+
+/// Bayesian field reconstruction: permeability, with its uncertainty, from point measurements of flow.
+#[derive(Parser)]
+#[command(
+    name = "bfr",
+    version,
+    after_help = "Example:\n  bfr init quickstart && bfr infer quickstart.toml\n\n\
+Exit codes: 0 done, 2 bad input, 1 any other failure, 130 interrupted."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Use this many threads [default: all cores]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    threads: Option<u16>,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Infer(infer::Arguments),
+    Forward(forward::Arguments),
+    Check(check::Arguments),
+    SamplePrior(sample_prior::Arguments),
+    Init(init::Arguments),
+    Table(table::Arguments),
+    Sample(sample::Arguments),
+    Query(query::Arguments),
+    Design(design::Arguments),
+    Report(report::Arguments),
+    /// Print a shell's completion script
+    #[command(
+        after_help = "Example:\n  bfr completions bash > ~/.local/share/bash-completion/completions/bfr"
+    )]
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+    },
+    /// Print the JSON Schema of a config, for editors
+    #[command(
+        after_help = "Example:\n  bfr schema > bfr.schema.json    # then start a config with `#:schema bfr.schema.json`"
+    )]
+    Schema,
+}
+
+/// The arguments of every command that takes a config.
+#[derive(Args)]
+struct ConfigArguments {
+    /// The TOML file that describes the problem
+    config: PathBuf,
+    /// Override a key of the config; repeatable
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<String>,
+    /// Write here, instead of to output.directory
+    #[arg(long, short, value_name = "DIR")]
+    output: Option<PathBuf>,
+    /// Overwrite an existing result
+    #[arg(long)]
+    force: bool,
+}
+
+impl ConfigArguments {
+    fn load(&self) -> Result<Config> {
+        let config = Config::load(&self.config, &self.overrides)?;
+        config.warnings.iter().cloned().for_each(console::warn);
+        Ok(config)
+    }
+
+    fn directory(&self, config: &Config) -> PathBuf {
+        self.output
+            .clone()
+            .or_else(|| config.directory.clone())
+            .unwrap_or_else(|| PathBuf::from("results").join(config.name()))
+    }
+
+    /// The output directory, locked, and without any of `files` unless they may be overwritten.
+    fn claim(&self, config: &Config, files: &[&str]) -> Result<Directory> {
+        let directory = Directory::claim(&self.directory(config))?;
+        directory.protect(files, self.force, OVERWRITE)?;
+        Ok(directory)
+    }
+}
+
+fn dispatch(Cli { command, threads, json }: Cli) -> Result<()> {
+    let pool = rayon::ThreadPoolBuilder::new()
+        .num_threads(threads.map_or(0, usize::from))
+        .stack_size(16 << 20)
+        .build();
+    // Running inside the pool spares every parallel loop a hand-over between threads.
+    pool.map_err(|cause| {
+        Error::Failure(format!("cannot start the threads: {cause}; try fewer with --threads"))
+    })?
+    .install(|| match command {
+        Command::Infer(arguments) => infer::run(&arguments, json),
+        Command::Forward(arguments) => forward::run(&arguments, json),
+        Command::Check(arguments) => check::run(&arguments, json),
+        Command::SamplePrior(arguments) => sample_prior::run(&arguments, json),
+        Command::Init(arguments) => init::run(&arguments, json),
+        Command::Table(arguments) => table::run(&arguments, json),
+        Command::Sample(arguments) => sample::run(&arguments, json),
+        Command::Query(arguments) => query::run(&arguments, json),
+        Command::Design(arguments) => design::run(&arguments, json),
+        Command::Report(arguments) => report::run(&arguments, json),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "bfr", &mut script);
+            console::print(&String::from_utf8_lossy(&script))
+        }
+        Command::Schema => console::print_object(&crate::config::schema::json_schema(), true),
+    })
+}
+
+/// Runs the `bfr` program with the process's arguments.
+pub fn main() -> ExitCode {
+    let Err(error) = dispatch(Cli::parse()) else { return ExitCode::SUCCESS };
+    console::say(&format!("error: {error}"));
+    ExitCode::from(match error {
+        Error::Input(_) => 2,
+        Error::Failure(_) => 1,
+        Error::Interrupted => 130,
+    })
+}

@@ -1,0 +1,156 @@
+//! Every key of a config: its type, its default and its meaning. The validator, the suggestions, the
+//! JSON Schema and the reference in docs/config.md are all made from this table.
+
+/// What a value must be.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    /// Within these bounds.
+    Integer(i64, i64),
+    Number,
+    Positive,
+    /// At least 0 and below 1.
+    Fraction,
+    Boolean,
+    Path,
+    Choice(&'static [&'static str]),
+    /// A number, or a formula in x, y and z.
+    Field,
+    /// `"learn"`, or a positive number.
+    Precision,
+    /// Two or three numbers.
+    Position,
+    /// Two or three positive integers.
+    Counts,
+    /// A positive number, or one for each axis.
+    Lengths,
+    Wells,
+    Quantities,
+    /// A list of positions, a file of them, or how many to draw at random.
+    Points,
+}
+
+pub struct Key {
+    /// `*` stands for a name that the user chooses.
+    pub path: &'static str,
+    pub kind: Kind,
+    /// As TOML; empty if there is none, or if it depends on other keys.
+    pub default: &'static str,
+    pub meaning: &'static str,
+}
+
+pub const QUANTITIES: [&str; 7] = ["velocity", "ux", "uy", "uz", "pressure", "p", "log_k"];
+
+/// Keys of one table that exclude each other. Setting one replaces an inherited other.
+pub const RIVALS: [[&str; 2]; 6] = [
+    ["file", "synthetic"],
+    ["file", "log_k"],
+    ["kappa2", "range"],
+    ["precision", "sigma"],
+    ["pressure", "flux"],
+    ["shell", "grid"],
+];
+
+const fn key(path: &'static str, kind: Kind, default: &'static str, meaning: &'static str) -> Key {
+    Key { path, kind, default, meaning }
+}
+
+use Kind::*;
+
+#[rustfmt::skip]
+pub const KEYS: &[Key] = &[
+    key("extends", Path, "", "Another config to start from."),
+    key("seed", Integer(0, i64::MAX), "0", "Seeds every random number, synthetic noise included."),
+
+    key("mesh.kind", Choice(&["eccentric-shell", "box", "gmsh"]), "", "Required, unless `file` is given."),
+    key("mesh.refinement", Integer(0, 30), "0", "How often each cell is halved along every axis."),
+    key("mesh.file", Path, "", "gmsh: the MSH file."),
+    key("mesh.min", Position, "", "box: the lower corner; the origin by default."),
+    key("mesh.max", Position, "", "box: the upper corner; 1 on every axis by default."),
+    key("mesh.cells", Counts, "", "box: the cells along each axis. Their number sets the dimension."),
+    key("mesh.dimension", Integer(2, 3), "", "eccentric-shell: 3 by default."),
+    key("mesh.inner_centre", Position, "", "eccentric-shell: the centre of the void; the paper's by default."),
+    key("mesh.inner_radius", Positive, "0.3", "eccentric-shell: the radius of the void."),
+    key("mesh.outer_radius", Positive, "1.0", "eccentric-shell: the radius of the outer sphere, about the origin."),
+
+    key("flow.source", Field, "0.0", "The source per volume: div u."),
+    key("flow.boundary.*.pressure", Field, "", "The pressure, or head, on a boundary. At least one boundary needs it."),
+    key("flow.boundary.*.flux", Field, "", "The outward flux per area. A boundary that is not named is closed."),
+    key("flow.wells", Wells, "[]", "Point sources in every experiment. A positive rate injects, a negative one pumps."),
+    key("flow.experiments.*.source", Field, "", "Replaces `flow.source` in this experiment."),
+    key("flow.experiments.*.boundary.*.pressure", Field, "", "Replaces a boundary's pressure in this experiment."),
+    key("flow.experiments.*.boundary.*.flux", Field, "", "Replaces a boundary's flux in this experiment."),
+    key("flow.experiments.*.wells", Wells, "[]", "Wells of this experiment, besides `flow.wells`."),
+
+    key("truth.log_k", Field, "", "The true field: for synthetic data, `bfr forward` and the error measures."),
+    key("truth.file", Path, "", "Or a table of positions and `log_k`; each node takes the nearest row."),
+
+    key("observations.file", Path, "", "The table of measurements."),
+    key("observations.synthetic.points", Points, "", "Or measure `[truth]`: at these positions, at those in a table, or at this many random ones."),
+    key("observations.synthetic.points.grid", Counts, "", "Or at the cell centres of a grid over the mesh, where they lie in it."),
+    key("observations.synthetic.points.shell.refinement", Integer(1, 6), "", "Or at the vertices of an eccentric shell of this refinement, as in the paper."),
+    key("observations.synthetic.points.shell.inner_radius", Positive, "0.35", "The inner radius of that shell."),
+    key("observations.synthetic.points.shell.outer_radius", Positive, "0.95", "Its outer radius."),
+    key("observations.synthetic.points.shell.shift", Number, "0.001", "Added to every coordinate of its vertices."),
+    key("observations.synthetic.quantities", Quantities, "[\"velocity\"]", "What is measured at each point, in each experiment."),
+    key("observations.synthetic.snr", Positive, "20.0", "A quantity's root mean square over its noise. For pressure it is taken about the mean, and for log k it is 1."),
+    key("observations.holdout", Fraction, "0.0", "The share of rows kept out of the fit, to test it on."),
+
+    key("prior.kind", Choice(&["spde", "laplacian"]), "\"spde\"", "The precision δ·A\\*M⁻¹A\\*, or δ·A\\*."),
+    key("prior.mean", Field, "", "The mean of log k. By default the constant that fits the data best, or 0 if they cannot tell."),
+    key("prior.mean.file", Path, "", "Or a table of positions and `log_k`."),
+    key("prior.range", Lengths, "", "The distance at which the correlation has fallen to about 0.14."),
+    key("prior.kappa2", Positive, "", "Or κ² itself. With neither, κ² = 4·10⁻⁴/L² for a mesh whose longest side is L."),
+    key("prior.sigma", Positive, "", "The standard deviation of log k. It needs `range` or `kappa2`."),
+    key("prior.precision", Precision, "\"learn\"", "Or δ itself."),
+    key("prior.robin", Boolean, "", "Keeps the variance from swelling at the boundary. On by default if `range` is given."),
+
+    key("noise.precision", Precision, "\"learn\"", "τ = 1/σ² of the measurements that have no `sigma_` of their own."),
+
+    key("inference.method", Choice(&["laplace", "svi"]), "\"laplace\"", "Gauss-Newton with a Laplace posterior, or variational inference."),
+    key("inference.iterations", Integer(1, 100_000_000), "", "svi: 500 by default. laplace: the most Newton steps on each mesh, 40 by default."),
+    key("inference.variance_samples", Integer(4, 1_000_000), "", "The draws behind the standard deviations; by default 48 to 1,024, by their cost."),
+    key("inference.family", Choice(&["sparse-precision", "mean-field", "banded-covariance", "point"]), "\"sparse-precision\"", "svi: the variational family."),
+    key("inference.bandwidth", Integer(0, 1000), "10", "svi: the off-diagonals of `banded-covariance`."),
+    key("inference.start", Choice(&["incomplete-cholesky", "diagonal", "newton"]), "\"incomplete-cholesky\"", "svi: the first two start at the prior mean. `newton` starts at the mode, and keeps its δ and τ."),
+    key("inference.initial_variance", Positive, "0.013523", "svi: the inverse of the mean diagonal of the first precision."),
+    key("inference.batch", Integer(1, 4096), "4", "svi: the samples in an iteration. Multiples of 4 fill the SIMD lanes."),
+    key("inference.optimizer", Choice(&["adam", "adamax"]), "\"adam\"", "svi: the optimizer."),
+    key("inference.learning_rate", Positive, "0.05", "svi: its step size."),
+    key("inference.decay", Positive, "", "svi: the step falls as 1/(1 + iteration/decay). By default 100 from a Newton start, and otherwise no decay."),
+    key("inference.natural_gradient", Choice(&["full", "mean", "none"]), "\"full\"", "svi: which parameters follow the natural gradient."),
+    key("inference.tolerance", Positive, "0.001", "svi: converged once 50 iterations raise the ELBO by less than this per unknown."),
+    key("inference.stop_early", Boolean, "", "svi: stop once converged. On by default from a Newton start."),
+
+    key("solver.tolerance", Fraction, "0.0", "The relative error of every flow solve; below 2e-5 they run in double precision. 0 lets the method choose."),
+
+    key("output.directory", Path, "", "By default `results/` and the config's name, in the working directory."),
+    key("output.samples", Integer(0, 100_000), "16", "The samples to store."),
+    key("output.checkpoint_seconds", Positive, "300.0", "The time between checkpoints."),
+];
+
+impl Key {
+    pub fn segments(&self) -> impl Iterator<Item = &'static str> {
+        self.path.split('.')
+    }
+
+    /// Whether a path is this key or one of the tables above it.
+    pub fn starts_with(&self, path: &[String]) -> bool {
+        self.segments().count() >= path.len()
+            && self.segments().zip(path).all(|(known, given)| known == "*" || known == given)
+    }
+
+    pub fn find(path: &[String]) -> Option<&'static Self> {
+        KEYS.iter().find(|key| key.segments().count() == path.len() && key.starts_with(path))
+    }
+
+    /// The names that may follow a path.
+    pub fn children(path: &[String]) -> Vec<&'static str> {
+        let mut names: Vec<_> = KEYS
+            .iter()
+            .filter(|key| key.starts_with(path))
+            .filter_map(|key| key.segments().nth(path.len()))
+            .collect();
+        names.dedup();
+        names
+    }
+}

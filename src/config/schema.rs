@@ -1,0 +1,96 @@
+//! The table of keys as a JSON Schema, for editors.
+
+use serde_json::{Value, json};
+
+use super::keys::{Key, Kind, QUANTITIES};
+
+fn of_kind(kind: Kind) -> Value {
+    let positive = json!({ "type": "number", "exclusiveMinimum": 0 });
+    let per_axis = |item: Value| json!({ "type": "array", "items": item, "minItems": 2, "maxItems": 3 });
+    let position = per_axis(json!({ "type": "number" }));
+    match kind {
+        Kind::Integer(least, most) => json!({ "type": "integer", "minimum": least, "maximum": most }),
+        Kind::Number => json!({ "type": "number" }),
+        Kind::Positive => positive,
+        Kind::Fraction => json!({ "type": "number", "minimum": 0, "exclusiveMaximum": 1 }),
+        Kind::Boolean => json!({ "type": "boolean" }),
+        Kind::Path => json!({ "type": "string" }),
+        Kind::Choice(choices) => json!({ "enum": choices }),
+        Kind::Field => json!({ "type": ["number", "string"] }),
+        Kind::Precision => json!({ "anyOf": [{ "const": "learn" }, positive] }),
+        Kind::Position => position,
+        Kind::Counts => per_axis(json!({ "type": "integer", "minimum": 1 })),
+        Kind::Lengths => json!({ "anyOf": [positive, per_axis(positive.clone())] }),
+        Kind::Wells => json!({ "type": "array", "items": {
+            "type": "object",
+            "properties": { "position": position, "rate": { "type": "number" }, "name": {} },
+            "required": ["position", "rate"],
+            "additionalProperties": false,
+        }}),
+        Kind::Quantities => json!({ "type": "array", "items": { "enum": QUANTITIES }, "minItems": 1 }),
+        Kind::Points => {
+            json!({ "anyOf": [{ "type": "array", "items": position }, { "type": "string" }, { "type": "integer", "minimum": 1 }] })
+        }
+    }
+}
+
+/// The schema of a key, a table, or something that may be either.
+fn at(path: &[String]) -> Value {
+    let child = |name: &str| at(&[path, &[name.to_owned()]].concat());
+    let table = match Key::children(path)[..] {
+        [] => None,
+        ["*"] => Some(json!({ "type": "object", "additionalProperties": child("*") })),
+        ref names => {
+            let properties: serde_json::Map<_, _> =
+                names.iter().map(|&name| (name.to_owned(), child(name))).collect();
+            Some(json!({ "type": "object", "properties": properties, "additionalProperties": false }))
+        }
+    };
+    let Some(key) = Key::find(path) else { return table.unwrap_or_default() };
+    let mut schema =
+        table.map_or_else(|| of_kind(key.kind), |table| json!({ "anyOf": [of_kind(key.kind), table] }));
+    schema["description"] = key.meaning.replace("\\*", "*").into();
+    if let Ok(default) = key.default.parse::<toml::Value>() {
+        schema["default"] = json!(default);
+    }
+    schema
+}
+
+pub fn json_schema() -> Value {
+    let mut schema = at(&[]);
+    schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
+    schema["title"] = "bfr config".into();
+    schema
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::config::keys::KEYS;
+
+    #[test]
+    fn the_reference_lists_every_key_as_the_code_has_it() {
+        let row = |key: &super::Key| {
+            let default = if key.default.is_empty() { String::new() } else { format!("`{}`", key.default) };
+            format!(
+                "| `{}` | {} | {default} | {} |",
+                key.path.replace('*', "NAME"),
+                key.kind.describe(),
+                key.meaning
+            )
+        };
+        let expected: Vec<String> = KEYS.iter().map(row).collect();
+        let section = include_str!("../../docs/config.md")
+            .split("\n## ")
+            .find(|section| section.starts_with("Keys"))
+            .unwrap();
+        let listed: Vec<&str> = section.lines().filter(|line| line.starts_with("| `")).collect();
+        assert!(listed == expected, "the table in docs/config.md should read:\n{}\n", expected.join("\n"));
+    }
+
+    #[test]
+    fn every_default_is_of_its_kind() {
+        for key in KEYS.iter().filter(|key| !key.default.is_empty()) {
+            assert!(key.kind.check(key.default.parse().unwrap()).is_ok(), "{}", key.path);
+        }
+    }
+}

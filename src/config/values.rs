@@ -1,0 +1,123 @@
+//! Checks a value against its key's kind.
+
+use toml::Value;
+
+use super::keys::{Kind, QUANTITIES};
+use crate::formula::Formula;
+
+pub fn number(value: &Value) -> Option<f64> {
+    value.as_float().or(value.as_integer().map(|integer| integer as f64)).filter(|number| number.is_finite())
+}
+
+/// A number as a list of one, or a list of numbers.
+pub fn numbers(value: &Value) -> Option<Vec<f64>> {
+    match value.as_array() {
+        Some(items) => items.iter().map(number).collect(),
+        None => number(value).map(|number| vec![number]),
+    }
+}
+
+fn is_position(value: &Value) -> bool {
+    numbers(value).is_some_and(|numbers| (2..=3).contains(&numbers.len()))
+}
+
+fn is_well(value: &Value) -> bool {
+    let known =
+        |table: &toml::Table| table.keys().all(|key| ["position", "rate", "name"].contains(&key.as_str()));
+    value.as_table().is_some_and(known)
+        && value.get("position").is_some_and(is_position)
+        && value.get("rate").and_then(number).is_some()
+}
+
+/// The spelling under which keys and choices are compared.
+pub fn fold(word: &str) -> String {
+    word.trim().to_lowercase().replace(['-', ' '], "_")
+}
+
+/// Writes choices and the keys of wells as the table spells them, and `5e2` as an integer.
+fn tidy(kind: Kind, value: Value) -> Value {
+    let spell = |word: String, known: &[&str]| {
+        known.iter().find(|known| fold(known) == fold(&word)).map_or(word, |&known| known.to_owned())
+    };
+    match (kind, value) {
+        (Kind::Choice(choices), Value::String(word)) => spell(word, choices).into(),
+        (Kind::Precision, Value::String(word)) => spell(word, &["learn"]).into(),
+        (Kind::Quantities, Value::String(word)) => spell(word, &QUANTITIES).into(),
+        (Kind::Integer(..) | Kind::Counts, Value::Float(x)) if x.fract() == 0.0 && x.abs() < 1e15 => {
+            (x as i64).into()
+        }
+        (Kind::Wells, Value::Table(table)) => {
+            Value::Table(table.into_iter().map(|(key, value)| (fold(&key), value)).collect())
+        }
+        (Kind::Quantities | Kind::Wells | Kind::Counts, Value::Array(items)) => {
+            Value::Array(items.into_iter().map(|item| tidy(kind, item)).collect())
+        }
+        (_, value) => value,
+    }
+}
+
+impl Kind {
+    /// What a value must be, in words.
+    pub fn describe(self) -> String {
+        let quoted =
+            |words: &[&str]| words.iter().map(|word| format!("\"{word}\"")).collect::<Vec<_>>().join(", ");
+        match self {
+            Self::Integer(least, i64::MAX) => format!("an integer from {least}"),
+            Self::Integer(least, most) => format!("an integer from {least} to {most}"),
+            Self::Number => "a finite number".into(),
+            Self::Positive => "a positive number".into(),
+            Self::Fraction => "a number from 0 to below 1".into(),
+            Self::Boolean => "true or false".into(),
+            Self::Path => "a path".into(),
+            Self::Choice(choices) => format!("one of {}", quoted(choices)),
+            Self::Field => "a finite number or a formula".into(),
+            Self::Precision => "\"learn\" or a positive number".into(),
+            Self::Position => "a list of 2 or 3 numbers".into(),
+            Self::Counts => "a list of 2 or 3 positive integers".into(),
+            Self::Lengths => "a positive number, or a list of one for each axis".into(),
+            Self::Wells => "a list of { position = [x, y, z], rate = number }".into(),
+            Self::Quantities => format!("a list out of {}", quoted(&QUANTITIES)),
+            Self::Points => "a list of positions, a path, or a count up to 10000000".into(),
+        }
+    }
+
+    /// The value in its standard spelling, or what is wrong with it.
+    pub fn check(self, value: Value) -> Result<Value, String> {
+        let value = tidy(self, value);
+        if let (Self::Field, Some(text)) = (self, value.as_str()) {
+            return Formula::parse(text)
+                .map(|_| value.clone())
+                .map_err(|error| format!("has an error: {error}"));
+        }
+        let positive = |number: &f64| (1e-150..1e150).contains(number);
+        let all =
+            |test: &dyn Fn(&Value) -> bool| value.as_array().is_some_and(|items| items.iter().all(test));
+        let (filled, is_path) = (
+            value.as_array().is_some_and(|items| !items.is_empty()),
+            value.as_str().is_some_and(|path| !path.is_empty()),
+        );
+        let integer_within = |value: &Value, least: i64, most: i64| {
+            value.as_integer().is_some_and(|n| (least..=most).contains(&n))
+        };
+        let valid = match self {
+            Self::Integer(least, most) => integer_within(&value, least, most),
+            Self::Number | Self::Field => number(&value).is_some(),
+            Self::Positive => number(&value).filter(positive).is_some(),
+            Self::Fraction => number(&value).is_some_and(|number| (0.0..1.0).contains(&number)),
+            Self::Boolean => value.is_bool(),
+            Self::Path => is_path,
+            Self::Choice(choices) => value.as_str().is_some_and(|word| choices.contains(&word)),
+            Self::Precision => value.as_str() == Some("learn") || number(&value).filter(positive).is_some(),
+            Self::Position => is_position(&value),
+            Self::Counts => is_position(&value) && all(&|item| integer_within(item, 1, i64::MAX)),
+            Self::Lengths => numbers(&value)
+                .is_some_and(|lengths| (1..=3).contains(&lengths.len()) && lengths.iter().all(positive)),
+            Self::Wells => all(&is_well),
+            Self::Quantities => {
+                filled && all(&|item| item.as_str().is_some_and(|word| QUANTITIES.contains(&word)))
+            }
+            Self::Points => (filled && all(&is_position)) || is_path || integer_within(&value, 1, 10_000_000),
+        };
+        if valid { Ok(value) } else { Err(format!("must be {}", self.describe())) }
+    }
+}

@@ -1,0 +1,31 @@
+//! Gmsh's MSH format, versions 2.2 and 4.1, as text or binary.
+
+mod cursor;
+mod sections;
+
+use std::path::Path;
+
+use super::{FileError, text};
+use crate::mesh::Mesh;
+use crate::mesh::import::Elements;
+use cursor::Cursor;
+
+const LIMIT_MIB: u64 = 4096;
+
+pub fn read(path: &Path) -> Result<Mesh, FileError> {
+    let mut bytes = text::read_bytes(path, LIMIT_MIB)?;
+    if text::marked_encoding(&bytes).is_some() {
+        bytes = text::decode(&bytes).into_bytes();
+    }
+    from_bytes(&bytes, path)
+}
+
+fn from_bytes(bytes: &[u8], path: &Path) -> Result<Mesh, FileError> {
+    let mut cursor = Cursor::new(bytes);
+    let elements: Elements = sections::parse(&mut cursor).map_err(|problem| FileError::Content {
+        path: path.to_owned(),
+        place: cursor.place(),
+        problem,
+    })?;
+    elements.into_mesh().map_err(|problem| FileError::in_file(path, problem))
+}

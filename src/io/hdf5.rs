@@ -1,0 +1,142 @@
+//! HDF5 files of named arrays. Only this module knows the crate that reads and writes them.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use hdf5_pure::{AttrValue, DType, Dataset, DatasetBuilder, File, FileBuilder, Group, GroupBuilder};
+
+use super::FileError;
+use super::directory::write_verified;
+use crate::store::{Array, Store};
+
+/// The version of the layout that docs/formats.md describes.
+pub const FORMAT_VERSION: i64 = 1;
+const CHUNK_VALUES: usize = 1 << 17;
+
+/// The root's text attributes.
+pub type Attributes = BTreeMap<String, String>;
+type Entry<'a> = (&'a str, &'a (Array<'a>, Option<usize>));
+
+fn fill(dataset: &mut DatasetBuilder, (array, columns): &(Array, Option<usize>)) {
+    let (dataset, length) = match array {
+        Array::F64(values) => (dataset.with_f64_data(values), values.len()),
+        Array::F32(values) => (dataset.with_f32_data(values), values.len()),
+        Array::U32(values) => (dataset.with_u32_data(values), values.len()),
+        Array::U8(values) => (dataset.with_u8_data(values), values.len()),
+    };
+    let width = columns.unwrap_or(1);
+    let shape = |rows: usize, width: usize| {
+        [rows as u64].into_iter().chain(columns.map(|_| width as u64)).collect::<Vec<_>>()
+    };
+    dataset.with_shape(&shape(length / width, width));
+    if length > 0 {
+        // Only chunked datasets can carry a checksum.
+        dataset
+            .with_chunks(&shape((CHUNK_VALUES / width).clamp(1, length / width), width.min(CHUNK_VALUES)))
+            .with_fletcher32();
+    }
+}
+
+/// Adds entries, sorted by name, to the root or to a group; the two builders share no trait.
+macro_rules! add_entries {
+    ($parent:expr, $entries:expr) => {
+        for run in $entries.chunk_by(|a, b| a.0.split('/').next() == b.0.split('/').next()) {
+            match run[0].0.split_once('/') {
+                None => fill($parent.create_dataset(run[0].0), run[0].1),
+                Some((name, _)) => {
+                    let mut group = $parent.create_group(name);
+                    fill_group(
+                        &mut group,
+                        &run.iter().map(|entry| (&entry.0[name.len() + 1..], entry.1)).collect::<Vec<_>>(),
+                    );
+                    $parent.add_group(group.finish());
+                }
+            }
+        }
+    };
+}
+
+fn fill_group(group: &mut GroupBuilder, entries: &[Entry]) {
+    add_entries!(group, entries);
+}
+
+/// Writes a file, and reads it back before it gets its name.
+pub fn write(path: &Path, attributes: &Attributes, store: &Store) -> Result<(), FileError> {
+    let mut file = FileBuilder::new();
+    file.set_attr("format_version", AttrValue::I64(FORMAT_VERSION));
+    file.set_attr("bfr_version", AttrValue::VarLenString(env!("CARGO_PKG_VERSION").into()));
+    attributes.iter().for_each(|(name, text)| file.set_attr(name, AttrValue::VarLenString(text.clone())));
+    let entries: Vec<Entry> = store.arrays.iter().map(|(name, entry)| (name.as_str(), entry)).collect();
+    add_entries!(file, entries);
+    let verify = |written: &Path| {
+        let file = File::open_streaming(written).map_err(std::io::Error::other)?;
+        let same = |(name, (array, _)): &Entry| {
+            file.dataset(name)
+                .and_then(|dataset| read_array(&dataset))
+                .is_ok_and(|read| read.is_some_and(|read| read.bytes() == array.bytes()))
+        };
+        entries.iter().find(|entry| !same(entry)).map_or(Ok(()), |entry| {
+            Err(std::io::Error::other(format!("{} did not read back as written", entry.0)))
+        })
+    };
+    write_verified(path, |writer| file.finish_to(writer).map_err(std::io::Error::other), verify)
+}
+
+/// A dataset in its stored type, which the crate would otherwise convert silently.
+fn read_array(dataset: &Dataset) -> Result<Option<Array<'static>>, hdf5_pure::Error> {
+    Ok(match dataset.dtype()? {
+        DType::F64 => Some(Array::F64(dataset.read_f64()?.into())),
+        DType::F32 => Some(Array::F32(dataset.read_f32()?.into())),
+        DType::U32 => Some(Array::U32(dataset.read_u32()?.into())),
+        DType::U8 => Some(Array::U8(dataset.read_u8()?.into())),
+        _ => None,
+    })
+}
+
+fn read_group(group: &Group, prefix: &str, store: &mut Store<'static>) -> Result<(), hdf5_pure::Error> {
+    for name in group.datasets()? {
+        let dataset = group.dataset(&name)?;
+        let columns = dataset.shape()?.get(1).map(|&columns| columns as usize);
+        store.arrays.extend(read_array(&dataset)?.map(|array| (format!("{prefix}{name}"), (array, columns))));
+    }
+    // The depth is bounded, since links can form a cycle.
+    for name in group.groups()?.into_iter().filter(|_| prefix.matches('/').count() < 4) {
+        read_group(&group.group(&name)?, &format!("{prefix}{name}/"), store)?;
+    }
+    Ok(())
+}
+
+pub fn read(path: &Path) -> Result<(Attributes, Store<'static>), FileError> {
+    std::fs::File::open(path).map_err(FileError::reading(path))?;
+    let damaged = |cause: hdf5_pure::Error| {
+        FileError::in_file(
+            path,
+            format!("this file is damaged ({cause}); restore it, or run `bfr infer` again"),
+        )
+    };
+    let root = File::open_streaming(path).map_err(damaged)?.root();
+    let attributes = root.attrs().map_err(damaged)?;
+    match attributes.get("format_version").and_then(AttrValue::as_i64) {
+        Some(FORMAT_VERSION) => {}
+        Some(version) => {
+            return Err(FileError::in_file(
+                path,
+                format!(
+                    "its format version is {version}, and this bfr reads up to {FORMAT_VERSION}; upgrade bfr"
+                ),
+            ));
+        }
+        None => {
+            return Err(FileError::in_file(path, "this is not a result of bfr: it has no format_version"));
+        }
+    }
+    let mut store = Store::default();
+    read_group(&root, "", &mut store).map_err(damaged)?;
+    Ok((
+        attributes
+            .iter()
+            .filter_map(|(name, value)| Some((name.clone(), value.as_str()?.to_owned())))
+            .collect(),
+        store,
+    ))
+}

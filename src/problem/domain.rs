@@ -1,0 +1,198 @@
+//! The mesh of a config, and the fields and the prior that live on it.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+use rstar::RTree;
+use rstar::primitives::GeomWithData;
+
+use super::memory::{self, Task};
+use super::{Error, Result};
+use crate::config::{Config, FieldSource, Located, MeshSource};
+use crate::darcy::NotFinite;
+use crate::fem::Space;
+use crate::io::observations::{Observations, Quantity};
+use crate::io::{FileError, gmsh};
+use crate::mesh::{self, Mesh, generate};
+use crate::prior::{Correlation, FieldPrior};
+
+/// Newton's method starts on up to this many coarser meshes, if they have at least this many nodes.
+const COARSER_MESHES: usize = 2;
+const COARSEST_NODES: usize = 1_000;
+/// Beyond this, log k is surely k itself or a mistake: e¹⁰⁰ is about 10⁴³.
+pub(super) const LOG_K_LIMIT: f64 = 100.0;
+
+pub struct Domain {
+    pub config: Config,
+    pub space: Arc<Space>,
+    pub truth: Option<Vec<f64>>,
+    pub(super) coarser: Vec<Mesh>,
+}
+
+/// Reads a file that a config names. If it cannot be read at all, the error says where it was named.
+pub(super) fn read_named<T>(
+    file: &Located<std::path::PathBuf>,
+    read: impl FnOnce(&std::path::Path) -> std::result::Result<T, FileError>,
+) -> Result<T> {
+    read(&file.value).map_err(|error| match error {
+        FileError::Read { .. } => {
+            Error::Input(format!("{}: {error} (a path in a config is relative to that config)", file.name))
+        }
+        other => other.into(),
+    })
+}
+
+/// δ, if the config fixes it.
+pub(super) fn fixed_precision(config: &Config, prior: &FieldPrior) -> Option<f64> {
+    config.prior.sigma.map(|sigma| prior.precision_for(sigma)).or(config.prior.precision)
+}
+
+/// The mesh and those before it, the finest last.
+fn meshes(config: &Config, task: Task) -> Result<Vec<Mesh>> {
+    let refinement = config.refinement.value;
+    let levels = refinement.saturating_sub(COARSER_MESHES)..=refinement;
+    let mut meshes = vec![match &config.mesh {
+        MeshSource::Shell(shell) => {
+            memory::check(config, task, shell.dim, 12.0)?;
+            return Ok(levels.map(|level| shell.mesh(level)).collect());
+        }
+        MeshSource::Box { min, max, cells } => {
+            memory::check(config, task, cells.len(), cells.iter().map(|&count| count as f64).product())?;
+            generate::cuboid(min, max, cells)
+        }
+        MeshSource::Gmsh(file) => {
+            let mesh = read_named(file, gmsh::read)?;
+            memory::check(config, task, mesh.dim, mesh.cell_count() as f64)?;
+            mesh
+        }
+    }];
+    (0..refinement).for_each(|level| meshes.push(meshes[level].refined()));
+    Ok(meshes.split_off(*levels.start()))
+}
+
+impl Domain {
+    pub fn new(config: Config, task: Task) -> Result<Self> {
+        let mut coarser = meshes(&config, task)?;
+        let space = Arc::new(Space::new(coarser.swap_remove(coarser.len() - 1)));
+        coarser.retain(|mesh| mesh.nodes.len() >= COARSEST_NODES);
+        if let Some(point) = space.weights.iter().position(|weight| !(weight.is_normal() && *weight > 0.0)) {
+            let label = space.mesh.labels[point / space.mesh.nodes_per_cell()];
+            return Err(Error::Input(format!(
+                "{}: a cell within element {label} of the mesh is tangled or flat; repair the geometry",
+                config.path.display()
+            )));
+        }
+        let mut domain = Self { config, space, truth: None, coarser };
+        domain.truth = domain.config.truth.as_ref().map(|source| domain.field(source)).transpose()?;
+        Ok(domain)
+    }
+
+    /// The true field, for a command that cannot do without.
+    pub fn required_truth(&self) -> Result<&[f64]> {
+        let missing = || {
+            Error::Input(format!(
+                "{}: this needs a field; add [truth] with `log_k` or `file`",
+                self.config.path.display()
+            ))
+        };
+        self.truth.as_deref().ok_or_else(missing)
+    }
+
+    /// log k at the nodes.
+    pub fn field(&self, source: &FieldSource) -> Result<Vec<f64>> {
+        let mesh = &self.space.mesh;
+        let (values, name) = match source {
+            FieldSource::Formula(Located { value, name }) => {
+                let values: Vec<_> = mesh
+                    .nodes
+                    .par_iter()
+                    .map(|&node| NotFinite::evaluate(value, name, node, mesh.dim))
+                    .collect();
+                (values.into_iter().collect::<std::result::Result<Vec<f64>, _>>()?, name)
+            }
+            FieldSource::File(file) => (
+                nearest_rows(mesh, &read_named(file, |path| Observations::read(path, mesh.dim))?)?,
+                &file.name,
+            ),
+        };
+        match values.iter().position(|value| value.abs() > LOG_K_LIMIT) {
+            Some(node) => Err(Error::Input(format!(
+                "{name} is {} at {}, beyond ±{LOG_K_LIMIT}; it must be the natural logarithm of k",
+                values[node],
+                mesh::describe(mesh.nodes[node], mesh.dim)
+            ))),
+            None => Ok(values),
+        }
+    }
+
+    pub fn prior(&self, mean: Vec<f64>) -> Result<FieldPrior> {
+        let (prior, dim) = (&self.config.prior, self.space.dim());
+        if matches!(&prior.correlation.value, Correlation::Range(ranges) if ranges.len() != 1 && ranges.len() != dim)
+        {
+            return Err(Error::Input(format!(
+                "{} must be one number, or {dim} on this mesh",
+                prior.correlation.name
+            )));
+        }
+        Ok(FieldPrior::new(
+            self.space.clone(),
+            prior.kind,
+            prior.correlation.value.coefficients(&self.space, prior.robin),
+            mean,
+        ))
+    }
+
+    /// Exact draws from the prior, end to end, and the δ that they are for: the config's, or else one.
+    pub fn prior_samples(&self, count: usize, progress: super::Progress) -> Result<(Vec<f64>, f64)> {
+        use crate::linalg::random::{Purpose, Stream};
+        use crate::model::Prior;
+        memory::check_samples(&self.space, count)?;
+        let mean = self.config.prior.mean.as_ref().map(|source| self.field(source)).transpose()?;
+        let prior = self.prior(mean.unwrap_or_else(|| vec![0.0; self.space.node_count()]))?;
+        let (precision, mut samples) = (fixed_precision(&self.config, &prior).unwrap_or(1.0), Vec::new());
+        for (first, width) in crate::linalg::Batch::split(count) {
+            for draw in
+                prior.draw(Stream::new(self.config.seed, Purpose::PriorSample), first, width)?.columns()
+            {
+                samples.extend(
+                    draw.iter()
+                        .zip(prior.mean())
+                        .map(|(deviation, mean)| mean + deviation / precision.sqrt()),
+                );
+            }
+            progress(first + width, count);
+        }
+        Ok((samples, precision))
+    }
+}
+
+/// For each node, the log k of the nearest row.
+fn nearest_rows(mesh: &Mesh, table: &Observations) -> Result<Vec<f64>> {
+    let rows = table.measurements.iter().filter(|measurement| measurement.quantity == Quantity::LogK);
+    let rows: Vec<_> = rows.map(|row| GeomWithData::new(table.sites[row.site].position, row.value)).collect();
+    if rows.is_empty() {
+        return Err(
+            FileError::in_file(&table.source, "there are no values in a column `log_k`; add them").into()
+        );
+    }
+    let ((low, high), (from, to), size) =
+        (mesh.extent(), mesh::bounds(rows.iter().map(|row| *row.geom())), mesh.size());
+    if (0..3).any(|axis| {
+        from[axis] > high[axis] + size || to[axis] < low[axis] - size || (to[axis] - from[axis]) > 1e30
+    }) {
+        let extent =
+            |low, high| format!("{} to {}", mesh::describe(low, mesh.dim), mesh::describe(high, mesh.dim));
+        let problem = format!(
+            "the rows span {}, far from the mesh's {}; check the units and the origin",
+            extent(from, to),
+            extent(low, high)
+        );
+        return Err(FileError::in_file(&table.source, problem).into());
+    }
+    let tree = RTree::bulk_load(rows);
+    Ok(mesh
+        .nodes
+        .par_iter()
+        .map(|&node| tree.nearest_neighbor(node).map_or(f64::NAN, |row| row.data))
+        .collect())
+}

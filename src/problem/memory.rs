@@ -1,0 +1,92 @@
+//! Estimates a run's memory, and refuses what the machine cannot hold before anything is allocated.
+
+use sysinfo::System;
+
+use super::{Error, Result};
+use crate::config::Config;
+use crate::fem::Space;
+use crate::inference::{Method, laplace};
+
+const GIB: f64 = (1u64 << 30) as f64;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Task {
+    /// One flow solve, or draws from the prior.
+    Forward,
+    Inference,
+}
+
+/// The machine's memory, or the container's limit.
+fn installed() -> f64 {
+    let Ok(mut system) = System::new() else { return f64::INFINITY };
+    system.refresh_memory();
+    let total =
+        system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory).min(system.total_memory());
+    if total == 0 { f64::INFINITY } else { total as f64 }
+}
+
+/// The peak in bytes, from a count of the arrays for each node that was checked against measured runs.
+pub fn estimate(config: &Config, task: Task, dim: usize, nodes: f64) -> f64 {
+    let double = task == Task::Forward || config.solver_tolerance.is_some_and(|tolerance| tolerance < 2e-5);
+    let flow = (1_100.0 + 110.0 * config.experiments.len() as f64) * if double { 2.0 } else { 1.0 };
+    let settings = &config.inference;
+    // The coarse factor of the Hessian grows faster than the mesh in three dimensions.
+    let newton =
+        if settings.uses_newton() { 2_000.0 + if dim == 3 { 25.0 * nodes.cbrt() } else { 0.0 } } else { 0.0 };
+    let method = match &settings.method {
+        _ if task == Task::Forward => 0.0,
+        Method::Svi(svi) => 1_300.0 + 60.0 * svi.batch as f64 + 16.0 * svi.bandwidth as f64 + newton,
+        Method::Laplace => 500.0 + newton,
+    };
+    let samples = if task == Task::Forward { 0.0 } else { 24.0 * settings.kept_samples as f64 };
+    100e6 + nodes * (flow + method + samples)
+}
+
+/// The bytes of the explicit Jacobian, if one is formed.
+pub fn jacobian(config: &Config, nodes: usize, measurements: usize) -> f64 {
+    if config.inference.uses_newton() && laplace::is_low_rank(measurements, nodes) {
+        16.0 * (measurements * nodes) as f64
+    } else {
+        0.0
+    }
+}
+
+fn require(bytes: f64, what: &str, remedy: &str) -> Result<()> {
+    match installed() {
+        installed if bytes > installed => Err(Error::Input(format!(
+            "{what} needs about {:.1} GiB of memory, and this machine has {:.1} GiB; {remedy}",
+            bytes / GIB,
+            installed / GIB
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// Checks the mesh that `cells` coarse cells will become.
+pub(super) fn check(config: &Config, task: Task, dim: usize, cells: f64) -> Result<()> {
+    let cells = cells * 2f64.powi((dim * config.refinement.value) as i32);
+    let nodes = cells * f64::from(1 << dim);
+    let what =
+        format!("{} = {} gives {cells:.3e} cells, and that", config.refinement.name, config.refinement.value);
+    require(estimate(config, task, dim, nodes), &what, "use a coarser mesh, or fewer output.samples")?;
+    match cells * 27.0 < f64::from(u32::MAX) {
+        true => Ok(()),
+        false => {
+            Err(Error::Input(format!("{what} is more than 32-bit indices can number; use a coarser mesh")))
+        }
+    }
+}
+
+pub(super) fn check_jacobian(config: &Config, space: &Space, measurements: usize) -> Result<()> {
+    let bytes = estimate(config, Task::Inference, space.dim(), space.node_count() as f64)
+        + jacobian(config, space.node_count(), measurements);
+    require(bytes, &format!("{}: this problem", config.path.display()), "use a coarser mesh")
+}
+
+pub fn check_samples(space: &Space, count: usize) -> Result<()> {
+    require(
+        32.0 * space.node_count() as f64 * count as f64,
+        &format!("writing {count} samples"),
+        "ask for fewer",
+    )
+}
