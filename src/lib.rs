@@ -50,6 +50,8 @@ mod store;
 #[cfg(test)]
 mod testing;
 mod timing;
+#[cfg(test)]
+mod validation;
 
 #[doc(hidden)]
 pub use cli::main as run_command_line;

@@ -1,1 +1,137 @@
-//! Settings and small problems that the unit tests share.
+//! Problems and dense computations that the tests share.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use faer::Mat;
+use proptest::test_runner::{Config as Cases, RngSeed};
+
+use crate::config::Config;
+use crate::fem::Space;
+use crate::inference::{Estimate, Journal};
+use crate::linalg::random::{Purpose, Stream};
+use crate::linalg::{Batch, dense};
+use crate::mesh::generate::cuboid;
+use crate::model::{Accuracy, ForwardModel, Model, Prior};
+use crate::problem::Problem;
+use crate::problem::result::Outcome;
+use crate::problem::summary::Summary;
+
+/// Flow across a square, seen by pressures and velocities: 81 unknowns, and the level identified.
+pub const SQUARE: &str = r#"
+mesh = { kind = "box", cells = [4, 4] }
+flow.source = 2.0
+flow.boundary = { xmin.pressure = 1.0, xmax.pressure = 0.0 }
+truth.log_k = "0.7*sin(5*x)*cos(4*y)"
+observations.synthetic = { points.grid = [4, 4], quantities = ["pressure", "velocity"], snr = 10 }
+prior = { mean = 0.0, range = 0.7 }
+"#;
+
+/// The same cases on every run, with no file of failures.
+pub fn seeded(cases: u32) -> Cases {
+    Cases { cases, rng_seed: RngSeed::Fixed(2026), failure_persistence: None, ..Cases::default() }
+}
+
+pub fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// Standard normal vectors.
+pub fn noise(seed: u64, rows: usize, width: usize) -> Batch {
+    Stream::new(seed, Purpose::Check).normal(rows, 0, width)
+}
+
+/// The unit square or cube with its inside bent, so that no cell is affine.
+pub fn warped(cells: &[usize]) -> Arc<Space> {
+    let dim = cells.len();
+    let mut mesh = cuboid(&vec![0.0; dim], &vec![1.0; dim], cells);
+    for node in &mut mesh.nodes {
+        let bump: f64 = node[..dim].iter().map(|t| 4.0 * t * (1.0 - t)).product();
+        (0..dim).for_each(|axis| node[axis] += [0.07, -0.05, 0.04][axis] * bump);
+    }
+    Arc::new(Space::new(mesh))
+}
+
+/// The matrix of a linear map of vectors of `columns` values.
+pub fn matrix_of(columns: usize, mut map: impl FnMut(&Batch) -> Batch) -> Mat<f64> {
+    let mut matrix = Mat::zeros(0, 0);
+    for (first, width) in Batch::split(columns) {
+        let images = map(&Batch::units(columns, first, width));
+        if first == 0 {
+            matrix = Mat::zeros(images.rows(), columns);
+        }
+        dense::set_columns(&mut matrix, first, &images);
+    }
+    matrix
+}
+
+pub fn column(values: &[f64]) -> Mat<f64> {
+    Mat::from_fn(values.len(), 1, |i, _| values[i])
+}
+
+pub fn inverse(matrix: &Mat<f64>) -> Mat<f64> {
+    dense::inverse(matrix.as_ref()).unwrap()
+}
+
+#[track_caller]
+pub fn assert_close(found: &Mat<f64>, expected: &Mat<f64>, tolerance: f64) {
+    let distance = (found - expected).norm_l2() / expected.norm_l2();
+    assert!(distance <= tolerance, "the relative distance is {distance:e}, above {tolerance:e}");
+}
+
+/// The mean of x·xᵀ over some draws.
+pub fn second_moment(draws: usize, mut draw: impl FnMut(usize, usize) -> Batch) -> Mat<f64> {
+    let samples: Vec<Vec<f64>> =
+        Batch::split(draws).flat_map(|(first, width)| draw(first, width).columns().collect::<Vec<_>>()).collect();
+    let all = Mat::from_fn(samples[0].len(), draws, |i, j| samples[j][i]);
+    dense::product(all.as_ref(), all.transpose()) / draws as f64
+}
+
+/// Asserts that every entry of a [`second_moment`] lies within five standard errors of a covariance's.
+#[track_caller]
+pub fn assert_sampled_from(moment: &Mat<f64>, covariance: &Mat<f64>, draws: usize) {
+    for (i, j) in (0..moment.nrows()).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+        let variance = covariance[(i, i)] * covariance[(j, j)] + covariance[(i, j)].powi(2);
+        let score = (moment[(i, j)] - covariance[(i, j)]) / (variance / draws as f64).sqrt();
+        assert!(score.abs() < 5.0, "entry ({i}, {j}) is {score:.1} standard errors off");
+    }
+}
+
+/// The problem of a config's text, with `--set` options.
+pub fn problem(text: &str, overrides: &[&str]) -> Problem {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    let overrides: Vec<String> = overrides.iter().map(|&text| text.to_owned()).collect();
+    Problem::new(Config::load(file.path(), &overrides).unwrap(), &mut drop).unwrap()
+}
+
+pub fn solve(mut problem: Problem) -> Outcome {
+    let mut monitor = ();
+    let mut journal = Journal::new(&mut monitor);
+    let fit = problem.infer(&mut journal).unwrap();
+    let summary = Summary::new(&problem, &fit, &journal, String::new());
+    Outcome { problem, fit, history: journal.history, summary }
+}
+
+/// The Jacobian at a field, row by row.
+pub fn jacobian(problem: &mut Problem, field: &[f64]) -> Mat<f64> {
+    problem.model.set_accuracy(Accuracy::uniform(1e-9));
+    problem.model.predict(&Batch::from_columns(&[field])).unwrap();
+    let rows = problem.likelihood.values.len();
+    matrix_of(rows, |units| problem.model.pull_back(units).unwrap()).transpose().to_owned()
+}
+
+/// The inverse of the Gauss-Newton Hessian, conditional on the level if the problem holds it.
+pub fn dense_laplace(problem: &mut Problem, estimate: &Estimate) -> Mat<f64> {
+    let (jacobian, prior) = (jacobian(problem, &estimate.mean), &problem.prior);
+    let weights = problem.likelihood.row_precisions(&estimate.precisions.noise);
+    let scaled = Mat::from_fn(jacobian.nrows(), jacobian.ncols(), |i, j| jacobian[(i, j)] * weights[i].sqrt());
+    let mut hessian = dense::product(scaled.transpose(), scaled.as_ref())
+        + matrix_of(estimate.mean.len(), |x| prior.apply_precision(x, 1e-12).unwrap()) * estimate.precisions.prior;
+    if problem.holds_level() {
+        // As if the volume average had been measured, far more precisely than anything else.
+        let average = column(prior.volumes()) / prior.volumes().iter().sum::<f64>();
+        hessian += dense::product(average.as_ref(), average.transpose()) * 1e10;
+    }
+    inverse(&hessian)
+}

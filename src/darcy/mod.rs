@@ -17,6 +17,8 @@ mod preconditioner;
 mod sensors;
 mod solver;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

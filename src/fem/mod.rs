@@ -6,6 +6,8 @@ pub mod mass;
 pub mod scatter;
 mod space;
 pub mod tensor;
+#[cfg(test)]
+mod tests;
 
 pub use space::{FacePoint, Space};
 

@@ -98,6 +98,8 @@ pub struct Estimate {
     pub effective_parameters: Vec<f64>,
     /// Whether the method's own convergence test was met.
     pub converged: bool,
+    /// The last Newton step's solutions for its random probes, which the next step uses.
+    pub probes: Vec<Vec<f64>>,
 }
 
 impl Estimate {
@@ -123,6 +125,7 @@ impl Estimate {
             },
             effective_parameters: store.get(&format!("{prefix}/effective_parameters"))?.to_vec(),
             converged: store.number(&format!("{prefix}/converged"))? != 0.0,
+            probes: Vec::new(),
         })
     }
 }
@@ -196,6 +199,7 @@ pub fn infer(
                 let prior_mean = target.prior.mean();
                 estimate.mean =
                     prolong(&estimate.mean.iter().zip(prior_mean).map(|(x, m)| x - m).collect::<Vec<_>>());
+                estimate.probes = estimate.probes.iter().map(|probe| prolong(probe)).collect();
                 start = Some(estimate);
             }
         }

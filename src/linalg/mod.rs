@@ -13,6 +13,8 @@ pub mod random;
 pub mod simd;
 pub mod sparse;
 pub mod triangular;
+#[cfg(test)]
+mod tests;
 
 pub use batch::Batch;
 pub use lanes::{LANES, Lanes};

@@ -6,6 +6,8 @@
 
 mod density;
 mod two_level;
+#[cfg(test)]
+mod tests;
 
 use std::f64::consts::PI;
 use std::sync::{Arc, OnceLock};

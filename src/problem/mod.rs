@@ -15,6 +15,8 @@ pub mod query;
 pub mod result;
 pub mod summary;
 mod synthetic;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

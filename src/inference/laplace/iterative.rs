@@ -7,7 +7,7 @@ use faer::Mat;
 
 use super::deflation::Deflation;
 use super::newton::{Point, Proposal, weighted_residuals};
-use super::{apply_hessian, knob};
+use super::{apply_hessian, knob, probes};
 use crate::inference::level::Projection;
 use crate::inference::{Covariance, Precisions, Result, Target};
 use crate::linalg::cg::{self, Limits};
@@ -131,17 +131,12 @@ impl<'a> Iterative<'a> {
 
     /// The first lane solves for the step. The others estimate γ = tr(√τ·J·H⁻¹·Jᵀ·√τ) by Hutchinson's
     /// method, with the same signs at every step so that the updates of δ and τ can settle.
-    pub fn propose(&self, target: &mut Target, point: &Point) -> Result<Proposal> {
-        let weights = target.likelihood.row_precisions(&self.precisions.noise);
-        let signs = Stream::new(target.seed, Purpose::Probe).normal(weights.len(), 0, Batch::MAX_WIDTH);
-        let residuals = weighted_residuals(target, point, &self.precisions);
-        let loads = signs.map(|row, sign| {
-            Lanes::from_fn(|lane| {
-                if lane == 0 { residuals.values[row][0] } else { sign[lane].signum() * weights[row].sqrt() }
-            })
-        });
+    pub fn propose(&self, target: &mut Target, point: &Point, tilt: &[f64]) -> Result<Proposal> {
+        let (mut loads, residuals) = (probes::loads(target, &self.precisions), weighted_residuals(target, point, &self.precisions));
+        loads.update(|row, probes| Lanes([residuals.values[row][0], probes[0], probes[1], probes[2]]));
+        let loads = Batch::new(loads.values, Batch::MAX_WIDTH);
         let (mut rhs, prior_precision) = (target.model.pull_back(&loads)?, self.precisions.prior);
-        rhs.update(|i, value| value - Lanes([prior_precision * point.pull.values[i][0], 0.0, 0.0, 0.0]));
+        rhs.update(|i, value| value - Lanes([prior_precision * point.pull.values[i][0] + tilt[i], 0.0, 0.0, 0.0]));
         let limits = Limits { tolerance: knob("STEPTOL", 0.1), iterations: knob("STEPITS", 50.0) as usize };
         let solution = self.iterate(target, rhs.clone(), limits)?.solution;
         let changes = target.model.push_forward(&solution)?;
@@ -153,6 +148,7 @@ impl<'a> Iterative<'a> {
             precisions: self.precisions.clone(),
             effective_parameters: traces.iter().zip(counts).map(average).collect(),
             decrement: solution.dot(&rhs)[0],
+ probes: solution.columns().skip(1).collect(),
         })
     }
 }

@@ -8,6 +8,9 @@ mod deflation;
 mod iterative;
 mod low_rank;
 pub(super) mod newton;
+mod probes;
+#[cfg(test)]
+mod tests;
 
 use super::statistics::{Statistics, Tally};
 use super::{Covariance, Estimate, Event, Journal, Precisions, Result, Settings, Target};

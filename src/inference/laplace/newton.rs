@@ -33,6 +33,8 @@ pub(super) struct Proposal {
     pub effective_parameters: Vec<f64>,
     /// stepᵀ·H·step.
     pub decrement: f64,
+    /// The solutions for the random probes, if any were used.
+    pub probes: Vec<Vec<f64>>,
 }
 
 impl Point {
@@ -108,7 +110,7 @@ fn first_estimate(target: &mut Target) -> Result<Estimate> {
     let noise = target.likelihood.conditional_precisions(&misfits).iter().map(|tau| tau[0]).collect();
     let precisions =
         Precisions { prior: target.fixed_prior_precision.unwrap_or(target.prior.natural_precision()), noise };
-    Ok(Estimate { mean, precisions, effective_parameters: Vec::new(), converged: false })
+    Ok(Estimate { mean, precisions, effective_parameters: Vec::new(), converged: false, probes: Vec::new() })
 }
 
 /// Finds the mode. The mean of `start`, if any, is a deviation from the prior mean. A mesh that is not
@@ -123,10 +125,9 @@ pub fn fit(
     let (mut estimate, mut steps) = match (journal.take_checkpoint(), start) {
         (Some(store), _) => {
             target.model.recall(store.get("run/model")?);
-            (
-                Estimate::load("estimate", &store, target.dimension(), target.likelihood.groups.len())?,
-                store.number("newton/steps")? as usize,
-            )
+            let estimate = Estimate::load("estimate", &store, target.dimension(), target.likelihood.groups.len())?;
+            let probes = store.get("newton/probes")?.chunks_exact(target.dimension()).map(<[f64]>::to_vec).collect();
+            (Estimate { probes, ..estimate }, store.number("newton/steps")? as usize)
         }
         (None, Some(start)) => {
             let mut mean: Vec<f64> = start
@@ -161,20 +162,22 @@ fn state(estimate: &Estimate, steps: usize) -> Store<'_> {
     let mut store = Store::default();
     estimate.save("estimate", &mut store);
     store.put_number("newton/steps", steps as f64);
+    store.put("newton/probes", estimate.probes.concat());
     store
 }
 
 /// One step and one update of the precisions. A failure leaves the estimate as it was.
 fn advance(target: &mut Target, estimate: &mut Estimate, slack: f64) -> Result<Point> {
+    let tilt = super::probes::volume_gradient(target, estimate)?;
     let predictions = target.linearise(&estimate.mean, accuracy(target, &estimate.precisions))?;
     let here = Point::new(target, &estimate.mean, &predictions)?;
     let proposal = match has_few_data(target) {
         true => LowRank::new(target)?.propose(target, &here, &estimate.precisions)?,
-        false => Iterative::new(target, &estimate.precisions, Use::Step)?.propose(target, &here)?,
+        false => Iterative::new(target, &estimate.precisions, Use::Step)?.propose(target, &here, &tilt)?,
     };
     let (mean, there) =
-        search_line(target, &estimate.mean, &here, &proposal)?.unwrap_or((estimate.mean.clone(), here));
-    let Proposal { precisions, effective_parameters, decrement, .. } = proposal;
+        search_line(target, &estimate.mean, &here, &proposal, &tilt)?.unwrap_or((estimate.mean.clone(), here));
+    let Proposal { precisions, effective_parameters, decrement, probes, .. } = proposal;
     let updated = evidence_update(
         target,
         &precisions,
@@ -188,7 +191,7 @@ fn advance(target: &mut Target, estimate: &mut Estimate, slack: f64) -> Result<P
     if super::knob("TRACE", 0.0) > 0.0 {
         eprintln!("decrement {decrement:.3} gamma {effective_parameters:?}");
     }
-    *estimate = Estimate { mean, precisions: updated, effective_parameters, converged };
+    *estimate = Estimate { mean, precisions: updated, effective_parameters, converged, probes };
     Ok(there)
 }
 
@@ -198,6 +201,7 @@ fn search_line(
     from: &[f64],
     here: &Point,
     proposal: &Proposal,
+    tilt: &[f64],
 ) -> Result<Option<(Vec<f64>, Point)>> {
     let Proposal { step, precisions, decrement, .. } = proposal;
     let (start, mut best) = (here.objective(target, precisions), None);
@@ -210,7 +214,7 @@ fn search_line(
             continue;
         };
         let point = Point::new(target, &field, &predictions)?;
-        let objective = point.objective(target, precisions);
+        let objective = point.objective(target, precisions) + length * linalg::dot(tilt, step);
         if objective < lowest {
             (lowest, best) = (objective, Some((field, point)));
         }

@@ -12,6 +12,8 @@ mod point;
 mod precision;
 mod settings;
 mod summary;
+#[cfg(test)]
+mod tests;
 
 use super::level::Projection;
 use super::likelihood::HYPERPRIOR;
@@ -243,6 +245,7 @@ impl<'s> Svi<'s> {
             },
             effective_parameters: Vec::new(),
             converged: false,
+            probes: Vec::new(),
         });
         let estimate = Estimate { converged: false, ..estimate };
         Ok(Self { settings, estimate, family, moments: Moments::new(target.dimension()), elbos: Vec::new() })

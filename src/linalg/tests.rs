@@ -1,0 +1,119 @@
+//! The sparse factors and solvers against dense algebra.
+
+use faer::Mat;
+use proptest::prelude::*;
+
+use super::cholesky::{Cholesky, analyse};
+use super::multigrid::Multigrid;
+use super::sparse::{self, Csr, Lists};
+use super::triangular::Lower;
+use super::*;
+use crate::testing::{assert_close, inverse, matrix_of, noise, seeded};
+
+/// The five-point Laplacian on a square grid, with zero boundary values.
+fn poisson(side: usize) -> Csr {
+    sparse::from_rows((side * side, side * side), |i, row| {
+        let near = |j: &usize| (i % side).abs_diff(j % side) + (i / side).abs_diff(j / side) == 1;
+        let around = i.saturating_sub(side)..(i + side + 1).min(side * side);
+        row.extend(around.filter(near).map(|j| (j as u32, -1.0)).chain([(i as u32, 4.0)]));
+    })
+}
+
+fn random_lower(seed: u64, size: usize, kept: impl Fn(usize, usize) -> bool + Sync) -> (Lower, Mat<f64>) {
+    let pattern = Lists::from_fn(size, |j, list| list.extend((j + 1..size).filter(|&i| kept(i, j)).map(|i| i as u32)));
+    let below = noise(seed, pattern.items.len(), 1).values.iter().map(|v| 0.3 * v[0] as f32).collect();
+    let lower = Lower { pattern, below, diagonal: (0..size).map(|i| 1.0 + (i % 3) as f64).collect() };
+    let dense = Mat::from_fn(size, size, |i, j| {
+        let (rows, values) = lower.column(j);
+        let below = rows.iter().position(|&row| row as usize == i).map_or(0.0, |at| values[at].into());
+        if i == j { lower.diagonal[i] } else { below }
+    });
+    (lower, dense)
+}
+
+proptest! {
+    #![proptest_config(seeded(24))]
+
+    #[test]
+    fn triangular_products_and_solves_match_dense_ones(seed: u64, size in 1..30usize, gap in 1..5usize) {
+        let (lower, dense) = random_lower(seed, size, |i, j| (i * 7 + j) % gap == 0);
+        let identity = Mat::identity(size, size);
+        assert_close(&matrix_of(size, |x| lower.multiply(x.clone())), &dense, 1e-14);
+        assert_close(&matrix_of(size, |x| lower.multiply_transposed(x)), &dense.transpose().to_owned(), 1e-14);
+        assert_close(&(&dense * matrix_of(size, |x| lower.solve(x.clone()))), &identity, 1e-12);
+        assert_close(&(dense.transpose() * matrix_of(size, |x| lower.solve_transposed(x.clone()))), &identity, 1e-12);
+    }
+
+    #[test]
+    fn on_a_band_takahashi_and_incomplete_cholesky_are_exact(seed: u64, size in 2..25usize, width in 1..5usize) {
+        let (lower, dense) = random_lower(seed, size, |i, j| i - j <= width);
+        let precision = &dense * dense.transpose();
+        let covariance = inverse(&precision);
+        for (i, variance) in lower.takahashi_variances().into_iter().enumerate() {
+            prop_assert!((f64::from(variance) / covariance[(i, i)] - 1.0).abs() < 1e-4);
+        }
+        let entries = (0..size).flat_map(|j| lower.pattern.list(j).iter().map(move |&i| (i as usize, j)));
+        let below = entries.map(|entry| precision[entry] as f32).collect();
+        let matrix = Lower { below, diagonal: (0..size).map(|i| precision[(i, i)]).collect(), ..lower };
+        let factor = matrix.incomplete_cholesky().unwrap();
+        assert_close(&matrix_of(size, |x| factor.multiply(x.clone())), &dense, 1e-5);
+    }
+
+    #[test]
+    fn orderings_visit_every_vertex_of_any_graph_once(edges in prop::collection::vec((0..40u32, 0..40u32), 0..60)) {
+        let graph = Lists::from_fn(40, |vertex, list| {
+            list.extend(edges.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).filter(|e| e.0 == vertex as u32).map(|e| e.1));
+        });
+        for mut order in [ordering::cuthill_mckee(&graph), ordering::blobs(&graph, 7)] {
+            order.sort_unstable();
+            prop_assert_eq!(order, (0..40).collect::<Vec<_>>());
+        }
+    }
+}
+
+#[test]
+fn incomplete_cholesky_recovers_from_a_breakdown() {
+    // Kershaw's matrix is positive definite, and IC(0) meets a negative pivot in it.
+    let pattern = Lists { starts: vec![0, 2, 3, 4, 4], items: vec![1, 3, 2, 3] };
+    let matrix = Lower { pattern, below: vec![-2.0, 2.0, -2.0, -2.0], diagonal: vec![3.0; 4] };
+    let norms = matrix.incomplete_cholesky().unwrap().squared_row_norms();
+    assert!(norms.iter().all(|&norm| norm > 3.1 && (norm - norms[0]).abs() < 1e-5), "{norms:?}");
+}
+
+#[test]
+fn the_sparse_factor_inverts_in_both_precisions() {
+    let matrix = poisson(7);
+    let (analysis, exact) = (analyse(&matrix, None).unwrap(), inverse(&matrix_of(49, |x| sparse::multiply(&matrix, x))));
+    let (double, single) = (Cholesky::<f64>::new(&matrix, &analysis), Cholesky::<f32>::new(&matrix, &analysis));
+    assert_close(&matrix_of(49, |x| double.as_ref().unwrap().solve(x)), &exact, 1e-13);
+    assert_close(&matrix_of(49, |x| single.as_ref().unwrap().solve(x)), &exact, 1e-5);
+}
+
+#[test]
+fn multigrid_needs_few_iterations_at_any_size() {
+    for side in [40, 160] {
+        let (matrix, solution) = (poisson(side), noise(1, side * side, 3));
+        let multigrid = Multigrid::new(matrix.clone(), 0, None).unwrap();
+        let limits = cg::Limits { tolerance: 1e-9, iterations: 16 };
+        let apply = |x: &Batch| Ok::<_, SolveError>(sparse::multiply(&matrix, x));
+        let found = cg::iterate(apply(&solution).unwrap(), limits, apply, |x| multigrid.cycle(x)).unwrap();
+        assert!(!multigrid.is_exact() && relative_distance(&found.solution.column(2), &solution.column(2)) < 1e-7);
+    }
+}
+
+#[test]
+fn a_zero_right_hand_side_gives_zero_beside_another() {
+    let (matrix, rhs) = (poisson(3), Batch::from_columns(&[[0.0; 9], [1.0; 9]]));
+    let solution = cg::solve(rhs, 1e-12, |x| sparse::multiply(&matrix, x), Batch::clone).unwrap();
+    assert_eq!(solution.column(0), [0.0; 9]);
+    assert!(relative_distance(&sparse::multiply(&matrix, &solution).column(1), &[1.0; 9]) < 1e-11);
+}
+
+#[test]
+fn a_sample_does_not_depend_on_its_batch() {
+    let stream = random::Stream::new(5, random::Purpose::Gradient);
+    let (together, alone) = (stream.normal(10_000, 0, 4), stream.normal(10_000, 2, 1));
+    assert_eq!(together.column(2), alone.column(0));
+    assert!(dot(&together.column(1), &together.column(2)).abs() < 400.0);
+    assert!((standard_deviation(&alone.column(0)) - 1.0).abs() < 0.03);
+}

@@ -1,0 +1,61 @@
+//! The priors against dense covariances and against the Matérn field that they stand for.
+
+use super::*;
+use crate::linalg::random::Purpose;
+use crate::mesh::generate::cuboid;
+use crate::testing::{assert_close, assert_sampled_from, inverse, matrix_of, second_moment, warped};
+
+fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> FieldPrior {
+    let coefficients = Correlation::Range(ranges.to_vec()).coefficients(space, robin);
+    FieldPrior::new(space.clone(), kind, coefficients, vec![0.0; space.node_count()])
+}
+
+#[test]
+fn draws_have_the_dense_covariance() {
+    const DRAWS: usize = 6000;
+    for (space, ranges) in [(warped(&[3, 2]), &[0.5, 0.9][..]), (warped(&[2, 1, 1]), &[0.8])] {
+        for (kind, robin) in [(Kind::Spde, false), (Kind::Spde, true), (Kind::Laplacian, false), (Kind::Laplacian, true)] {
+            let (prior, size) = (prior(&space, kind, ranges, robin), space.node_count());
+            let (operator, mass) = (matrix_of(size, |x| prior.operator.apply(x)), matrix_of(size, |x| prior.mass.apply(x)));
+            let precision = if kind == Kind::Spde { &operator * inverse(&mass) * &operator } else { operator };
+            let (covariance, stream) = (inverse(&precision), Stream::new(1, Purpose::PriorSample));
+            assert_close(&matrix_of(size, |x| prior.apply_precision(x, 1e-12).unwrap()), &precision, 1e-10);
+            assert_close(&matrix_of(size, |x| prior.apply_covariance(x).unwrap()), &covariance, 1e-8);
+            assert_sampled_from(&second_moment(DRAWS, |first, width| prior.draw(stream, first, width).unwrap()), &covariance, DRAWS);
+            assert_sampled_from(&second_moment(DRAWS, |first, width| prior.draw_forcing(stream, first, width).unwrap()), &precision, DRAWS);
+        }
+    }
+}
+
+/// The covariance of two nodes, for a standard deviation of one.
+fn covariance(prior: &FieldPrior, from: [f64; 3], to: [f64; 3]) -> f64 {
+    let nodes = &prior.space.mesh.nodes;
+    let node = |point: [f64; 3]| nodes.iter().position(|node| (0..3).all(|i| (node[i] - point[i]).abs() < 1e-9)).unwrap();
+    prior.apply_covariance(&Batch::units(nodes.len(), node(from), 1)).unwrap().values[node(to)][0] / prior.precision_for(1.0)
+}
+
+#[test]
+fn range_and_sigma_mean_what_they_say_along_each_axis() {
+    let space = Arc::new(Space::new(cuboid(&[-6.0, -3.0], &[6.0, 3.0], &[48, 48])));
+    let (prior, centre) = (prior(&space, Kind::Spde, &[2.0, 1.0], true), [0.0; 3]);
+    assert!((covariance(&prior, centre, centre) - 1.0).abs() < 0.02);
+    // √8·K₁(√8), the Matérn correlation of smoothness one at its range.
+    for point in [[2.0, 0.0, 0.0], [0.0, 1.0, 0.0]] {
+        assert!((covariance(&prior, centre, point) - 0.1397).abs() < 0.002);
+    }
+}
+
+#[test]
+fn in_three_dimensions_the_correlation_is_exponential() {
+    let space = Arc::new(Space::new(cuboid(&[-1.5; 3], &[1.5; 3], &[9, 9, 9])));
+    let found = covariance(&prior(&space, Kind::Spde, &[1.0], true), [-0.5, 0.0, 0.0], [0.5, 0.0, 0.0]);
+    assert!((found - (-2.0f64).exp()).abs() < 0.003, "{found}");
+}
+
+#[test]
+fn the_robin_term_keeps_the_variance_from_swelling_at_a_wall() {
+    let (space, wall) = (Arc::new(Space::new(cuboid(&[0.0, -3.0], &[3.0, 3.0], &[24, 48]))), [0.0; 3]);
+    let variance = |robin| covariance(&prior(&space, Kind::Spde, &[1.0], robin), wall, wall);
+    assert!((variance(false) - 2.0).abs() < 0.05, "{}", variance(false));
+    assert!((variance(true) - 1.0).abs() < 0.15, "{}", variance(true));
+}
