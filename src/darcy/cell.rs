@@ -9,7 +9,8 @@ use crate::fem::Space;
 use crate::fem::mass::{AHEAD, prefetch_nodes};
 use crate::fem::scatter::Part;
 use crate::fem::tensor::{POINTS, TO_NODES, line_start};
-use crate::linalg::simd::{Node, Real, Vector, Wide, prefetch, unroll};
+use crate::linalg::node::{Node, Real, Wide};
+use crate::linalg::simd::{Vector, prefetch, unroll};
 use crate::linalg::sparse::Lists;
 use crate::linalg::{LANES, Lanes};
 use crate::mesh::Face;
@@ -57,16 +58,23 @@ impl<T: Real> Geometry<T> {
         }
     }
 
+    #[inline(always)]
+    pub fn parts<S: Simd>(&self, _: S) -> usize {
+        <T::Wide<S>>::PARTS
+    }
+
     pub fn touches_pressure_boundary(&self, cell: usize) -> bool {
         !self.faces_of_cell.list(cell).is_empty()
     }
 }
 
-/// One cell, seen by one instruction set.
+/// One cell, and as many samples as one instruction set takes at a time.
 #[derive(Clone, Copy)]
 pub struct Cell<'a, S, T, const D: usize> {
     pub simd: S,
     pub index: usize,
+    /// Which of the samples: see [`Wide`].
+    pub part: usize,
     pub space: &'a Space,
     pub geometry: &'a Geometry<T>,
 }
@@ -119,37 +127,44 @@ fn across_transposed<V: Vector, const D: usize>(x: [V; 9]) -> [V; 4] {
 impl<'a, S: Simd, T: Real, const D: usize> Cell<'a, S, T, D> {
     #[inline(always)]
     fn zero(self) -> T::Wide<S> {
-        Wide::load(self.simd, &Node::default())
+        Wide::load(self.simd, &Node::default(), 0)
     }
 
     /// This cell's part of a list with an entry for each node or Gauss point of each cell.
     #[inline(always)]
-    pub fn slice<E>(self, all: &[E]) -> &[E] {
-        prefetch(self.simd, all, (self.index + AHEAD) * node_count(D), node_count(D));
-        &all[self.index * node_count(D)..][..node_count(D)]
+    fn slice<E>(self, all: &[E]) -> &[E] {
+        self.share_of(all, node_count(D), 0)
     }
 
     #[inline(always)]
     fn gradients(self) -> &'a [T] {
-        let count = node_count(D) * D * 3;
-        prefetch(self.simd, &self.geometry.gradients, (self.index + AHEAD) * count, count);
-        &self.geometry.gradients[self.index * count..][..count + 1]
+        self.share_of(&self.geometry.gradients, node_count(D) * D * 3, 1)
+    }
+
+    /// This cell's `count` entries and `extra` more. Each part prefetches some of a coming cell's.
+    #[inline(always)]
+    fn share_of<E>(self, all: &[E], count: usize, extra: usize) -> &[E] {
+        let fetched = count.div_ceil(<T::Wide<S>>::PARTS);
+        prefetch(self.simd, all, (self.index + AHEAD) * count + self.part * fetched, fetched);
+        &all[self.index * count..][..count + extra]
     }
 
     #[inline(always)]
     pub fn gather(self, velocity: &[Node<T>]) -> Values<S, T> {
-        prefetch_nodes::<S, _, D>(self.simd, self.space, self.index, velocity);
-        let (nodes, mut values) = (self.slice(&self.space.mesh.cells), [self.zero(); 27]);
-        unroll!(T::Wide<S>, i < node_count(D), 27 => { values[i] = Wide::load(self.simd, &velocity[nodes[i] as usize]) });
+        if self.part == 0 {
+            prefetch_nodes::<S, _, D>(self.simd, self.space, self.index, velocity);
+        }
+        let (nodes, mut values) = (&self.space.mesh.cells[self.index * node_count(D)..][..node_count(D)], [self.zero(); 27]);
+        unroll!(T::Wide<S>, i < node_count(D), 27 => { values[i] = Wide::load(self.simd, &velocity[nodes[i] as usize], self.part) });
         values
     }
 
     #[inline(always)]
-    pub fn scatter(self, values: &Values<S, T>, part: &mut Part<Node<T>>) {
-        let slots = &part.slots(self.index)[..node_count(D)];
+    pub fn scatter(self, values: &Values<S, T>, sum: &mut Part<Node<T>>) {
+        let slots = &sum.slots(self.index)[..node_count(D)];
         unroll!(T::Wide<S>, i < node_count(D), 27 => {
-            let slot = part.at(slots[i]);
-            *slot = (values[i] + Wide::load(self.simd, slot)).store();
+            let slot = sum.at(slots[i]);
+            (values[i] + Wide::load(self.simd, slot, self.part)).store(slot, self.part);
         });
     }
 
@@ -164,14 +179,14 @@ impl<'a, S: Simd, T: Real, const D: usize> Cell<'a, S, T, D> {
     #[inline(always)]
     pub fn multiply(self, values: &mut Values<S, T>, resistance: &[[T; LANES]]) {
         let resistance = self.slice(resistance);
-        unroll!(T::Wide<S>, q < node_count(D), 27 => { values[q] = values[q] * Wide::spread(self.simd, &resistance[q]) });
+        unroll!(T::Wide<S>, q < node_count(D), 27 => { values[q] = values[q] * Wide::spread(self.simd, &resistance[q], self.part) });
     }
 
     /// Divides by each sample's c.
     #[inline(always)]
     pub fn divide(self, values: &mut Values<S, T>, resistance: &[[T; LANES]]) {
         let resistance = self.slice(resistance);
-        unroll!(T::Wide<S>, q < node_count(D), 27 => { values[q] = values[q] / Wide::spread(self.simd, &resistance[q]) });
+        unroll!(T::Wide<S>, q < node_count(D), 27 => { values[q] = values[q] / Wide::spread(self.simd, &resistance[q], self.part) });
     }
 
     #[inline(always)]
@@ -182,16 +197,16 @@ impl<'a, S: Simd, T: Real, const D: usize> Cell<'a, S, T, D> {
     }
 
     #[inline(always)]
-    pub fn scatter_pressure(self, values: &[Lanes; 8], part: &mut Part<Lanes>) {
-        let slots = &part.slots(self.index)[..1 << D];
-        unroll!(T::Wide<S>, corner < (1 << D), 8 => { *part.at(slots[corner]) += values[corner] });
+    pub fn scatter_pressure(self, values: &[T::Wide<S>; 8], sum: &mut Part<Lanes>) {
+        let slots = &sum.slots(self.index)[..1 << D];
+        unroll!(T::Wide<S>, corner < (1 << D), 8 => { values[corner].add_components_to(sum.at(slots[corner]), self.part) });
     }
 
     /// Each sample's number in its three components, and zero in the fourth.
     #[inline(always)]
     fn in_components(self, value: Lanes) -> T::Wide<S> {
         let mask = [T::of(1.0), T::of(1.0), T::of(1.0), T::of(0.0)];
-        <T::Wide<S>>::spread(self.simd, &T::of_lanes(value)) * Wide::tile(self.simd, &mask)
+        <T::Wide<S>>::spread(self.simd, &T::of_lanes(value), self.part) * Wide::tile(self.simd, &mask)
     }
 
     /// forces += F·p: the weighted pressure gradient, and the boundary term lifted to the Gauss points.
@@ -230,9 +245,9 @@ impl<'a, S: Simd, T: Real, const D: usize> Cell<'a, S, T, D> {
         }
     }
 
-    /// Fᵀ·u: what velocities at the Gauss points add to each corner's mass balance.
+    /// Fᵀ·u: what velocities at the Gauss points add to each corner's mass balance, as the sum of its components.
     #[inline(always)]
-    pub fn balance(self, velocity: &Values<S, T>) -> [Lanes; 8] {
+    pub fn balance(self, velocity: &Values<S, T>) -> [T::Wide<S>; 8] {
         let (gradients, mut sums) = (self.gradients(), [self.zero(); 8]);
         unroll!(T::Wide<S>, axis < D, 3 => {
             let mut fluxes = [self.zero(); 9];
@@ -248,8 +263,6 @@ impl<'a, S: Simd, T: Real, const D: usize> Cell<'a, S, T, D> {
                 (sums[from], sums[to]) = (sums[from] - edges[e], sums[to] + edges[e]);
             });
         });
-        let mut balance = [Lanes::ZERO; 8];
-        unroll!(T::Wide<S>, corner < (1 << D), 8 => { balance[corner] = sums[corner].store().component_sums() });
         for &face in self.geometry.faces_of_cell.list(self.index) {
             let PressureFace { side, inward } = &self.geometry.faces[face as usize];
             let (end, mut fluxes) = (side % 2, [self.zero(); 9]);
@@ -266,10 +279,11 @@ impl<'a, S: Simd, T: Real, const D: usize> Cell<'a, S, T, D> {
             unroll!(T::Wide<S>, line < node_count(D - 1), 9 => { fluxes[line] = fluxes[line] * Wide::tile(self.simd, &inward[line]) });
             let corners = across_transposed::<_, D>(fluxes);
             unroll!(T::Wide<S>, e < (1 << (D - 1)), 4 => {
-                balance[edge_start(e, side / 2) + (end << (side / 2))] += corners[e].store().component_sums();
+                let corner = edge_start(e, side / 2) + (end << (side / 2));
+                sums[corner] = sums[corner] + corners[e];
             });
         }
-        balance
+        sums
     }
 
     /// F·p alone.
@@ -286,8 +300,10 @@ macro_rules! for_cells {
     ($operator:expr, $range:expr, $d:ident, $cell:ident => $body:block) => {{
         let (space, geometry) = (&*$operator.space, &$operator.geometry);
         $crate::fem::specialized!(space.dim(), $d, simd => for index in $range {
-            let $cell = $crate::darcy::cell::Cell::<_, _, $d> { simd, index, space, geometry };
-            $body
+            for part in 0..geometry.parts(simd) {
+                let $cell = $crate::darcy::cell::Cell::<_, _, $d> { simd, index, part, space, geometry };
+                $body
+            }
         })
     }};
 }

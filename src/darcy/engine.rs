@@ -9,7 +9,7 @@ use super::operator::Operator;
 use super::preconditioner::Preconditioner;
 use super::state::State;
 use super::{Memory, NodalFlow, Setup, solver};
-use crate::linalg::simd::{Node, Real};
+use crate::linalg::node::{Node, Real};
 use crate::linalg::sparse::{self, entries};
 use crate::linalg::{Batch, Lanes, SolveError};
 use crate::timing;

@@ -13,7 +13,7 @@ use super::operator::Operator;
 use super::state::State;
 use crate::fem::tensor::{TO_NODES, UNTEST, transform};
 use crate::linalg::multigrid::Multigrid;
-use crate::linalg::simd::Real;
+use crate::linalg::node::{Real, Wide};
 use crate::linalg::sparse::Csr;
 use crate::linalg::{self, Batch, LANES, Lanes, SolveError};
 use crate::timing;
@@ -97,11 +97,15 @@ fn laplacian<T: Real>(operator: &Operator<T>, conductance: &[T]) -> Csr {
                 let mut values = cell.pressure_force(&hats);
                 cell.scale(&mut values, conductance);
                 for (row, entries) in matrix.iter_mut().zip(cell.balance(&values)) {
-                    row[first..first + LANES].copy_from_slice(&entries.0);
+                    let mut sums = Lanes::ZERO;
+                    entries.add_components_to(&mut sums, cell.part);
+                    row[first..first + LANES].iter_mut().zip(sums.0).for_each(|(entry, sum)| *entry += sum);
                 }
             }
-            mend_rounding(matrix, !operator.geometry.touches_pressure_boundary(cell.index));
-        })
+        });
+        for (offset, matrix) in matrices.iter_mut().enumerate() {
+            mend_rounding(matrix, !operator.geometry.touches_pressure_boundary(64 * task + offset));
+        }
     });
     operator.space.assemble_on_vertices(&matrices)
 }

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use crate::fem::Space;
 use crate::fem::scatter::zeros;
-use crate::linalg::simd::{Node, Real};
+use crate::linalg::node::{Node, Real};
 use crate::linalg::{Batch, LANES, Lanes, TASK_ROWS};
 
 /// Velocity vectors that are out of use. Taking one spares the solver a pass to initialise it.

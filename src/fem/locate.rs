@@ -45,6 +45,8 @@ pub fn interpolation(mesh: &Mesh, locations: &[Location]) -> Csr {
 pub struct Locator<'a> {
     mesh: &'a Mesh,
     boxes: RTree<GeomWithData<Rectangle<Point>, usize>>,
+    /// Each cell's middle, and the inverse of its Jacobian there.
+    frames: Vec<(Point, [Point; 3])>,
 }
 
 impl<'a> Locator<'a> {
@@ -57,14 +59,30 @@ impl<'a> Locator<'a> {
             };
             GeomWithData::new(Rectangle::from_corners(grown(low, -1.0), grown(high, 1.0)), cell)
         };
-        Self { mesh, boxes: RTree::bulk_load((0..mesh.cell_count()).into_par_iter().map(padded).collect()) }
+        let frame = |cell: usize| {
+            let (determinant, rows) = cofactors(mesh.jacobian(cell, [0.5; 3]));
+            let middle = mesh.nodes[mesh.cell(cell)[mesh.nodes_per_cell() / 2] as usize];
+            (middle, rows.map(|row| row.map(|entry| entry / determinant)))
+        };
+        let cells = || (0..mesh.cell_count()).into_par_iter();
+        Self { mesh, boxes: RTree::bulk_load(cells().map(padded).collect()), frames: cells().map(frame).collect() }
+    }
+
+    /// How far a point is from a cell's middle, in widths of the cell, were the cell's map affine.
+    fn distance(&self, cell: usize, point: Point) -> f64 {
+        let (middle, inverse) = &self.frames[cell];
+        let offset: Point = std::array::from_fn(|i| point[i] - middle[i]);
+        inverse.iter().map(|row| dot(row, &offset).abs()).fold(0.0, f64::max)
     }
 
     /// The best location near a point, or `None` if no cell is near.
     pub fn find(&self, point: Point) -> Option<Location> {
         let mut best: Option<Location> = None;
-        for candidate in self.boxes.locate_all_at_point(point) {
-            let location = self.invert(candidate.data, point);
+        let near = self.boxes.locate_all_at_point(point);
+        let mut candidates: Vec<(f64, usize)> = near.map(|cell| (self.distance(cell.data, point), cell.data)).collect();
+        candidates.sort_by(|a, b| a.0.total_cmp(&b.0));
+        for (_, cell) in candidates {
+            let location = self.invert(cell, point);
             if location.excess == 0.0 {
                 return Some(location);
             }
@@ -88,6 +106,7 @@ impl<'a> Locator<'a> {
         let mesh = self.mesh;
         let origin = mesh.nodes[mesh.cell(cell)[0] as usize];
         let (mut at, mut excess) = ([0.5; 3], f64::INFINITY);
+        let mut escapes = 0;
         for _ in 0..25 {
             let reached = mesh.offset(cell, &shape_values(mesh.dim, at));
             let miss: Point = std::array::from_fn(|i| point[i] - origin[i] - reached[i]);
@@ -97,8 +116,9 @@ impl<'a> Locator<'a> {
                 excess = at.iter().fold(0.0, |most: f64, t| most.max(-t).max(t - 1.0));
                 break;
             }
-            let next = std::array::from_fn(|i| (at[i] + step[i]).clamp(-0.3, 1.3));
-            if !determinant.is_normal() || next == at {
+            let next: Point = std::array::from_fn(|i| (at[i] + step[i]).clamp(-0.3, 1.3));
+            escapes += usize::from((0..3).any(|i| next[i] != at[i] + step[i]));
+            if !determinant.is_normal() || escapes == 3 {
                 break;
             }
             at = next;

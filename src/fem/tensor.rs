@@ -44,8 +44,7 @@ pub fn gauss_point(dim: usize, index: usize) -> (Point, f64) {
 /// The first point of the `line`-th line of points along an axis.
 #[inline(always)]
 pub const fn line_start(line: usize, axis: usize) -> usize {
-    let stride = node_count(axis);
-    line / stride * 3 * stride + line % stride
+    [[0, 3, 6, 9, 12, 15, 18, 21, 24], [0, 1, 2, 9, 10, 11, 18, 19, 20], [0, 1, 2, 3, 4, 5, 6, 7, 8]][axis][line]
 }
 
 /// One row of a constant matrix times three values; its zeros and ones fold away at compile time.
@@ -63,20 +62,28 @@ fn combine<V: Vector>(row: [f64; 3], x: [V; 3]) -> V {
 /// Applies a matrix along one axis.
 #[inline(always)]
 pub fn sweep<V: Vector, const D: usize>(matrix: Matrix, axis: usize, values: &mut [V; 27]) {
-    let stride = node_count(axis);
-    unroll!(V, line < node_count(D - 1), 9 => {
-        let first = line_start(line, axis);
-        let x = [values[first], values[first + stride], values[first + 2 * stride]];
-        values[first] = combine(matrix[0], x);
-        values[first + stride] = combine(matrix[1], x);
-        values[first + 2 * stride] = combine(matrix[2], x);
-    });
+    unroll!(V, line < node_count(D - 1), 9 => { on_line(matrix, axis, line, values) });
 }
 
-/// Applies a matrix along every axis.
+#[inline(always)]
+fn on_line<V: Vector>(matrix: Matrix, axis: usize, line: usize, values: &mut [V; 27]) {
+    let (first, stride) = (line_start(line, axis), node_count(axis));
+    let x = [values[first], values[first + stride], values[first + 2 * stride]];
+    values[first] = combine(matrix[0], x);
+    values[first + stride] = combine(matrix[1], x);
+    values[first + 2 * stride] = combine(matrix[2], x);
+}
+
+/// Applies a matrix along every axis. Each plane is finished while its values are in registers.
 #[inline(always)]
 pub fn transform<V: Vector, const D: usize>(matrix: Matrix, values: &mut [V; 27]) {
-    unroll!(V, axis < D, 3 => { sweep::<V, D>(matrix, axis, values) });
+    unroll!(V, plane < node_count(D - 2), 3 => {
+        unroll!(V, line < 3, 3 => { on_line(matrix, 0, 3 * plane + line, values) });
+        unroll!(V, line < 3, 3 => { on_line(matrix, 1, 3 * plane + line, values) });
+    });
+    if D == 3 {
+        sweep::<V, D>(matrix, 2, values);
+    }
 }
 
 /// The squares of the entries of [`TEST`], which give the diagonal of a mass matrix.

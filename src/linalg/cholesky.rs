@@ -11,7 +11,7 @@ use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::traits::ComplexField;
 use faer::{Conj, Mat, Par, Side};
 
-use super::simd::Real;
+use super::node::Real;
 use super::sparse::{self, Csr};
 use super::{Batch, Lanes, SolveError, ordering};
 

@@ -7,6 +7,7 @@ pub mod dense;
 pub mod gmres;
 mod lanes;
 pub mod multigrid;
+pub mod node;
 pub mod normal;
 pub mod ordering;
 pub mod random;

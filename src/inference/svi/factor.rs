@@ -3,7 +3,8 @@
 use rayon::prelude::*;
 
 use super::optimizer::{Moments, Slice, Step};
-use crate::linalg::simd::{Real, vectorized};
+use crate::linalg::node::Real;
+use crate::linalg::simd::vectorized;
 use crate::linalg::sparse::Lists;
 use crate::linalg::triangular::Lower;
 use crate::linalg::{Batch, LANES, TASK_ROWS, ordering};

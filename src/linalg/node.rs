@@ -1,0 +1,248 @@
+//! The velocity of a batch at one node, in memory and in registers, in single and in double precision.
+
+use std::ops::{Add, Div, Mul, Sub};
+
+use fearless_simd::prelude::*;
+use fearless_simd::{f32x4, f64x4, f64x8};
+
+use super::simd::Vector;
+use super::{LANES, Lanes};
+
+/// A space vector for each sample, as `[sample][component]` with a fourth component of zero. In
+/// single precision that is one cache line and one AVX-512 register.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C, align(64))]
+pub struct Node<T>(pub [T; 4 * LANES]);
+
+impl<T: Real> Node<T> {
+    /// The sum of each sample's components.
+    #[inline(always)]
+    pub fn component_sums(&self) -> Lanes {
+        let v = &self.0;
+        Lanes([
+            (v[0] + v[1] + v[2]).get(),
+            (v[4] + v[5] + v[6]).get(),
+            (v[8] + v[9] + v[10]).get(),
+            (v[12] + v[13] + v[14]).get(),
+        ])
+    }
+}
+
+impl<T: Real> std::ops::AddAssign for Node<T> {
+    #[inline(always)]
+    fn add_assign(&mut self, other: Self) {
+        for i in 0..4 * LANES {
+            self.0[i] = self.0[i] + other.0[i];
+        }
+    }
+}
+
+/// Some of a [`Node`]'s samples in registers. A kernel runs once for each `part`: one whose values each took
+/// several registers would outgrow the processor's instruction cache.
+pub trait Wide<S: Simd, T>: Vector + Div<Output = Self> {
+    const PARTS: usize;
+
+    fn load(simd: S, node: &Node<T>, part: usize) -> Self;
+    fn store(self, node: &mut Node<T>, part: usize);
+    /// The same four components for every sample.
+    fn tile(simd: S, components: &[T]) -> Self;
+    /// Each sample's number in all of its components.
+    fn spread(simd: S, samples: &[T; LANES], part: usize) -> Self;
+    /// Adds each sample's components to its lane.
+    fn add_components_to(self, sums: &mut Lanes, part: usize);
+}
+
+/// `f32` or `f64`: the precision of a flow solve.
+pub trait Real: Copy + Default + Send + Sync + 'static + Add<Output = Self> + Mul<Output = Self> {
+    type Wide<S: Simd>: Wide<S, Self>;
+    /// The reduction of the residual that one Krylov cycle can be trusted with.
+    const TRUSTED_REDUCTION: f64;
+    fn of(value: f64) -> Self;
+    fn get(self) -> f64;
+    /// The exponential, in a form that vectorises where the precision allows.
+    fn exponential(self) -> Self;
+
+    #[inline(always)]
+    fn of_lanes(lanes: Lanes) -> [Self; LANES] {
+        [Self::of(lanes[0]), Self::of(lanes[1]), Self::of(lanes[2]), Self::of(lanes[3])]
+    }
+}
+
+impl Real for f32 {
+    type Wide<S: Simd> = Single<S>;
+    const TRUSTED_REDUCTION: f64 = 1e-5;
+    #[inline(always)]
+    fn of(value: f64) -> Self {
+        value as f32
+    }
+    #[inline(always)]
+    fn get(self) -> f64 {
+        self.into()
+    }
+    /// eˣ = 2ⁿ·eʳ with |r| ≤ ln(2)/2. Adding 1.5·2²³ rounds to the integer n and leaves it in the low bits.
+    #[inline(always)]
+    fn exponential(self) -> Self {
+        const ROUNDER: f32 = 12_582_912.0;
+        let x = self.clamp(-87.0, 87.0);
+        let shifted = x * std::f32::consts::LOG2_E + ROUNDER;
+        let r = x - (shifted - ROUNDER) * std::f32::consts::LN_2;
+        let tail = 1.0 / 24.0 + r * (1.0 / 120.0 + r * (1.0 / 720.0));
+        let series = 1.0 + r * (1.0 + r * (0.5 + r * (1.0 / 6.0 + r * tail)));
+        series * f32::from_bits(shifted.to_bits().wrapping_add(127) << 23)
+    }
+}
+
+impl Real for f64 {
+    type Wide<S: Simd> = Double<S>;
+    const TRUSTED_REDUCTION: f64 = 1e-11;
+    #[inline(always)]
+    fn of(value: f64) -> Self {
+        value
+    }
+    #[inline(always)]
+    fn get(self) -> f64 {
+        self
+    }
+    #[inline(always)]
+    fn exponential(self) -> Self {
+        self.exp()
+    }
+}
+
+/// One register of single-precision values: four samples with AVX-512, two with AVX2, and otherwise one.
+#[derive(Clone, Copy)]
+pub struct Single<S: Simd>(S::f32s, S);
+
+/// Sixteen doubles, as two halves of two samples each.
+#[derive(Clone, Copy)]
+pub struct Double<S: Simd>(f64x8<S>, f64x8<S>);
+
+macro_rules! element_wise {
+    ($($trait:ident $method:ident),*) => {$(
+        impl<S: Simd> $trait for Single<S> {
+            type Output = Self;
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                Self(self.0.$method(other.0), self.1)
+            }
+        }
+
+        impl<S: Simd> $trait for Double<S> {
+            type Output = Self;
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                Self(self.0.$method(other.0), self.1.$method(other.1))
+            }
+        }
+    )*};
+}
+element_wise!(Add add, Sub sub, Mul mul, Div div);
+
+impl<S: Simd> Vector for Single<S> {
+    const ONE_REGISTER: bool = true;
+
+    #[inline(always)]
+    fn constant(self, value: f64) -> Self {
+        Self(S::f32s::splat(self.1, value as f32), self.1)
+    }
+    #[inline(always)]
+    fn fma(self, factor: Self, term: Self) -> Self {
+        Self(self.0.mul_add(factor.0, term.0), self.1)
+    }
+}
+
+impl<S: Simd> Wide<S, f32> for Single<S> {
+    const PARTS: usize = 4 * LANES / S::f32s::LEN;
+
+    #[inline(always)]
+    fn load(simd: S, node: &Node<f32>, part: usize) -> Self {
+        Self(S::f32s::from_slice(simd, &node.0[part * S::f32s::LEN..][..S::f32s::LEN]), simd)
+    }
+    #[inline(always)]
+    fn store(self, node: &mut Node<f32>, part: usize) {
+        self.0.store_slice(&mut node.0[part * S::f32s::LEN..][..S::f32s::LEN]);
+    }
+    #[inline(always)]
+    fn tile(simd: S, components: &[f32]) -> Self {
+        Self(S::f32s::block_splat(f32x4::from_slice(simd, &components[..4])), simd)
+    }
+    #[inline(always)]
+    fn spread(simd: S, samples: &[f32; LANES], part: usize) -> Self {
+        const BYTES: [u8; 64] = {
+            let (mut bytes, mut i) = ([0; 64], 0);
+            while i < 64 {
+                bytes[i] = (i / 16 * 4 + i % 4) as u8;
+                i += 1;
+            }
+            bytes
+        };
+        if Self::PARTS == LANES {
+            return Self(S::f32s::splat(simd, samples[part]), simd);
+        }
+        let pattern = S::u8s::from_slice(simd, &BYTES[part * S::u8s::LEN..][..S::u8s::LEN]);
+        Self(Self::tile(simd, samples).0.swizzle_dyn_within_blocks(pattern), simd)
+    }
+    #[inline(always)]
+    fn add_components_to(self, sums: &mut Lanes, part: usize) {
+        let (values, samples) = (self.0.as_slice(), LANES / Self::PARTS);
+        for i in 0..samples {
+            sums[part * samples + i] += f64::from(values[4 * i] + values[4 * i + 1] + values[4 * i + 2]);
+        }
+    }
+}
+
+impl<S: Simd> Vector for Double<S> {
+    #[inline(always)]
+    fn constant(self, value: f64) -> Self {
+        let half = f64x8::splat(self.0.simd, value);
+        Self(half, half)
+    }
+    #[inline(always)]
+    fn fma(self, factor: Self, term: Self) -> Self {
+        Self(self.0.mul_add(factor.0, term.0), self.1.mul_add(factor.1, term.1))
+    }
+}
+
+impl<S: Simd> Wide<S, f64> for Double<S> {
+    const PARTS: usize = 1;
+
+    #[inline(always)]
+    fn load(simd: S, node: &Node<f64>, _: usize) -> Self {
+        Self(f64x8::from_slice(simd, &node.0[..8]), f64x8::from_slice(simd, &node.0[8..]))
+    }
+    #[inline(always)]
+    fn store(self, node: &mut Node<f64>, _: usize) {
+        node.0 = bytemuck::cast::<[[f64; 8]; 2], _>([self.0.into(), self.1.into()]);
+    }
+    #[inline(always)]
+    fn tile(simd: S, components: &[f64]) -> Self {
+        let one = f64x4::from_slice(simd, &components[..4]);
+        Self(one.combine(one), one.combine(one))
+    }
+    #[inline(always)]
+    fn spread(simd: S, samples: &[f64; LANES], _: usize) -> Self {
+        Self(
+            f64x4::splat(simd, samples[0]).combine(f64x4::splat(simd, samples[1])),
+            f64x4::splat(simd, samples[2]).combine(f64x4::splat(simd, samples[3])),
+        )
+    }
+    #[inline(always)]
+    fn add_components_to(self, sums: &mut Lanes, part: usize) {
+        let mut node = Node::default();
+        self.store(&mut node, part);
+        *sums += node.component_sums();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_single_precision_exponential_is_accurate() {
+        for step in -2000..=2000 {
+            let x = step as f32 * 0.01;
+            assert!((x.exponential().get() / x.get().exp() - 1.0).abs() < 2e-6, "at {x}");
+        }
+    }
+}
