@@ -52,6 +52,8 @@ mod testing;
 mod timing;
 #[cfg(test)]
 mod validation;
+#[doc(hidden)]
+pub mod workbench;
 
 #[doc(hidden)]
 pub use cli::main as run_command_line;

@@ -51,7 +51,7 @@ impl std::ops::Add for Solves {
     }
 }
 
-/// What a forward model may add to make the methods faster. None of it changes what they converge to.
+/// What a forward model may tell the methods beyond its predictions, mostly to make them faster.
 pub trait Model: ForwardModel {
     /// Announces that the next fields lie around `centre`, which is where to build preconditioners.
     fn focus(&mut self, _centre: &[f64]) {}
@@ -84,6 +84,11 @@ pub trait Model: ForwardModel {
     /// sensitivity suggests, the most important first.
     fn blind_directions(&self, _count: usize) -> Vec<Vec<f64>> {
         Vec::new()
+    }
+
+    /// Whether no measurement at all sees the first few of [`Model::blind_directions`].
+    fn is_blind(&self) -> bool {
+        false
     }
 }
 

@@ -81,8 +81,9 @@ pub fn assert_close(found: &Mat<f64>, expected: &Mat<f64>, tolerance: f64) {
 
 /// The mean of x·xᵀ over some draws.
 pub fn second_moment(draws: usize, mut draw: impl FnMut(usize, usize) -> Batch) -> Mat<f64> {
-    let samples: Vec<Vec<f64>> =
-        Batch::split(draws).flat_map(|(first, width)| draw(first, width).columns().collect::<Vec<_>>()).collect();
+    let samples: Vec<Vec<f64>> = Batch::split(draws)
+        .flat_map(|(first, width)| draw(first, width).columns().collect::<Vec<_>>())
+        .collect();
     let all = Mat::from_fn(samples[0].len(), draws, |i, j| samples[j][i]);
     dense::product(all.as_ref(), all.transpose()) / draws as f64
 }
@@ -125,9 +126,11 @@ pub fn jacobian(problem: &mut Problem, field: &[f64]) -> Mat<f64> {
 pub fn dense_laplace(problem: &mut Problem, estimate: &Estimate) -> Mat<f64> {
     let (jacobian, prior) = (jacobian(problem, &estimate.mean), &problem.prior);
     let weights = problem.likelihood.row_precisions(&estimate.precisions.noise);
-    let scaled = Mat::from_fn(jacobian.nrows(), jacobian.ncols(), |i, j| jacobian[(i, j)] * weights[i].sqrt());
+    let scaled =
+        Mat::from_fn(jacobian.nrows(), jacobian.ncols(), |i, j| jacobian[(i, j)] * weights[i].sqrt());
     let mut hessian = dense::product(scaled.transpose(), scaled.as_ref())
-        + matrix_of(estimate.mean.len(), |x| prior.apply_precision(x, 1e-12).unwrap()) * estimate.precisions.prior;
+        + matrix_of(estimate.mean.len(), |x| prior.apply_precision(x, 1e-12).unwrap())
+            * estimate.precisions.prior;
     if problem.holds_level() {
         // As if the volume average had been measured, far more precisely than anything else.
         let average = column(prior.volumes()) / prior.volumes().iter().sum::<f64>();

@@ -216,12 +216,12 @@ fn variational(table: &Reader, solver_tolerance: Option<f64>) -> svi::Settings {
         bandwidth: table.count("bandwidth"),
         start,
         initial_variance: table.number("initial_variance"),
-        iterations: table.count_or("iterations", 500),
+        iterations: table.count_or("iterations", if start == Start::Newton { 2000 } else { 500 }),
         batch: table.count("batch"),
         optimizer: table.choice("optimizer", &[OptimizerKind::Adam, OptimizerKind::AdaMax]),
         learning_rate: table.number("learning_rate"),
         decay: if start == Start::Newton {
-            values::number(&table.value_or("decay", 100.0))
+            values::number(&table.value_or("decay", 200.0))
         } else {
             table.optional("decay")
         },

@@ -154,7 +154,8 @@ impl<'a, S: Simd, T: Real, const D: usize> Cell<'a, S, T, D> {
         if self.part == 0 {
             prefetch_nodes::<S, _, D>(self.simd, self.space, self.index, velocity);
         }
-        let (nodes, mut values) = (&self.space.mesh.cells[self.index * node_count(D)..][..node_count(D)], [self.zero(); 27]);
+        let (nodes, mut values) =
+            (&self.space.mesh.cells[self.index * node_count(D)..][..node_count(D)], [self.zero(); 27]);
         unroll!(T::Wide<S>, i < node_count(D), 27 => { values[i] = Wide::load(self.simd, &velocity[nodes[i] as usize], self.part) });
         values
     }

@@ -9,10 +9,11 @@
 //!
 //! The matrix [M B; Bᵀ 0] is symmetric, so one solver serves the forward and the adjoint problem.
 
+pub mod assembled;
 mod cell;
 mod engine;
 mod loads;
-pub mod operator;
+mod operator;
 mod preconditioner;
 mod sensors;
 mod solver;
@@ -235,6 +236,11 @@ impl Model for Darcy {
             flow.pressure.iter().zip(&mesh.nodes).map(value).collect()
         };
         (0..count.min(WAVES * (1 + mesh.dim))).filter(|_| most > least).map(direction).collect()
+    }
+
+    fn is_blind(&self) -> bool {
+        let Sensors { pressure, field, of_experiment, .. } = &self.setup.sensors;
+        pressure.nnz() + field.nnz() == 0 && of_experiment.iter().skip(1).all(Vec::is_empty)
     }
 }
 

@@ -65,7 +65,9 @@ fn zero_weights_and_directions_give_zero() {
     let x = fields(0, &problem, 2);
     let only_second = |batch: &Batch| batch.map(|_, value| value * Lanes([0.0, 1.0, 0.0, 0.0]));
     let predictions = problem.model.predict(&x).unwrap();
-    for result in [problem.model.pull_back(&only_second(&predictions)), problem.model.push_forward(&only_second(&x))] {
+    for result in
+        [problem.model.pull_back(&only_second(&predictions)), problem.model.push_forward(&only_second(&x))]
+    {
         let squares = result.as_ref().unwrap().dot(result.as_ref().unwrap());
         assert!(squares[0] == 0.0 && squares[1] > 0.0, "{squares:?}");
     }
@@ -78,9 +80,18 @@ fn velocities_hardly_see_a_function_of_the_pressure() {
     let truth = problem.truth.clone().unwrap();
     problem.model.set_accuracy(Accuracy::uniform(1e-8));
     problem.model.predict(&Batch::from_columns(&[&truth])).unwrap();
-    let directions = Batch::from_columns(&[&problem.model.weak_directions(1)[0], &truth]);
+    let directions = Batch::from_columns(&[&problem.model.blind_directions(1)[0], &truth]);
     let changes = problem.model.push_forward(&directions).unwrap();
     let sizes = changes.dot(&changes).over(directions.dot(&directions)).map(f64::sqrt);
     assert!(problem.model.is_blind() && sizes[0] < 0.1 * sizes[1], "{sizes:?}");
     assert!(!everything(2, 1e-4).model.is_blind());
+}
+
+#[test]
+fn the_operator_is_the_assembled_matrix() {
+    let space = crate::testing::warped(&[2, 3, 2]);
+    let matrix = super::assembled::matrix(&space);
+    let x = noise(1, matrix.cols(), 1);
+    let (found, _) = super::assembled::matrix_free(space, &x.column(0));
+    assert!(relative_distance(&found, &crate::linalg::sparse::multiply(&matrix, &x).column(0)) < 1e-5);
 }

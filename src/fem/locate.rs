@@ -65,7 +65,11 @@ impl<'a> Locator<'a> {
             (middle, rows.map(|row| row.map(|entry| entry / determinant)))
         };
         let cells = || (0..mesh.cell_count()).into_par_iter();
-        Self { mesh, boxes: RTree::bulk_load(cells().map(padded).collect()), frames: cells().map(frame).collect() }
+        Self {
+            mesh,
+            boxes: RTree::bulk_load(cells().map(padded).collect()),
+            frames: cells().map(frame).collect(),
+        }
     }
 
     /// How far a point is from a cell's middle, in widths of the cell, were the cell's map affine.
@@ -79,7 +83,8 @@ impl<'a> Locator<'a> {
     pub fn find(&self, point: Point) -> Option<Location> {
         let mut best: Option<Location> = None;
         let near = self.boxes.locate_all_at_point(point);
-        let mut candidates: Vec<(f64, usize)> = near.map(|cell| (self.distance(cell.data, point), cell.data)).collect();
+        let mut candidates: Vec<(f64, usize)> =
+            near.map(|cell| (self.distance(cell.data, point), cell.data)).collect();
         candidates.sort_by(|a, b| a.0.total_cmp(&b.0));
         for (_, cell) in candidates {
             let location = self.invert(cell, point);

@@ -44,7 +44,8 @@ pub fn gauss_point(dim: usize, index: usize) -> (Point, f64) {
 /// The first point of the `line`-th line of points along an axis.
 #[inline(always)]
 pub const fn line_start(line: usize, axis: usize) -> usize {
-    [[0, 3, 6, 9, 12, 15, 18, 21, 24], [0, 1, 2, 9, 10, 11, 18, 19, 20], [0, 1, 2, 3, 4, 5, 6, 7, 8]][axis][line]
+    [[0, 3, 6, 9, 12, 15, 18, 21, 24], [0, 1, 2, 9, 10, 11, 18, 19, 20], [0, 1, 2, 3, 4, 5, 6, 7, 8]][axis]
+        [line]
 }
 
 /// One row of a constant matrix times three values; its zeros and ones fold away at compile time.

@@ -22,7 +22,8 @@ fn by_quadrature(space: &Space, mass: f64, stiffness: [f64; 3]) -> Mat<f64> {
         let (at, weight) = gauss_point(dim, q);
         let ((volume, rows), values) = (cofactors(mesh.jacobian(cell, at)), shape_values(dim, at));
         let slopes: Vec<_> = (0..dim).map(|axis| shape_derivatives(dim, at, axis)).collect();
-        let slope = |a: usize, i: usize| (0..dim).map(|axis| slopes[axis][a] * rows[axis][i] / volume).sum::<f64>();
+        let slope =
+            |a: usize, i: usize| (0..dim).map(|axis| slopes[axis][a] * rows[axis][i] / volume).sum::<f64>();
         for (a, b) in (0..count).flat_map(|a| (0..count).map(move |b| (a, b))) {
             let product: f64 = (0..dim).map(|i| slope(a, i) * stiffness[i] * slope(b, i)).sum();
             matrix[(mesh.cell(cell)[a] as usize, mesh.cell(cell)[b] as usize)] +=
@@ -35,7 +36,8 @@ fn by_quadrature(space: &Space, mass: f64, stiffness: [f64; 3]) -> Mat<f64> {
 #[test]
 fn the_operators_match_plain_quadrature_on_curved_cells() {
     for space in [warped(&[3, 4]), warped(&[2, 2, 3])] {
-        let (size, mass, expected) = (space.node_count(), Mass::new(space.clone()), by_quadrature(&space, 1.0, [0.0; 3]));
+        let (size, mass, expected) =
+            (space.node_count(), Mass::new(space.clone()), by_quadrature(&space, 1.0, [0.0; 3]));
         assert_close(&matrix_of(size, |x| mass.apply(x)), &expected, 1e-13);
         assert_close(&matrix_of(size, |x| mass.solve(x.clone(), 1e-12).unwrap()), &inverse(&expected), 1e-10);
         let root = matrix_of(space.weights.len(), |x| mass.colour(x));
@@ -52,7 +54,8 @@ fn the_operators_match_plain_quadrature_on_curved_cells() {
 #[test]
 fn the_robin_term_integrates_over_the_boundary() {
     let space = warped(&[2, 3, 2]);
-    let operator = Diffusion::new(space.clone(), Coefficients { kappa2: 0.0, anisotropy: [1.0; 3], robin: 2.0 });
+    let operator =
+        Diffusion::new(space.clone(), Coefficients { kappa2: 0.0, anisotropy: [1.0; 3], robin: 2.0 });
     let ones = linalg::Batch::from_columns(&[vec![1.0; space.node_count()]]);
     assert!((ones.dot(&operator.apply(&ones))[0] - 12.0).abs() < 1e-11);
 }
@@ -60,7 +63,8 @@ fn the_robin_term_integrates_over_the_boundary() {
 #[test]
 fn sums_over_many_chunks_of_cells_match_the_assembled_matrix() {
     let space = warped(&[13, 11, 9]);
-    let operator = Diffusion::new(space.clone(), Coefficients { kappa2: 1.0, anisotropy: [1.0; 3], robin: 1.0 });
+    let operator =
+        Diffusion::new(space.clone(), Coefficients { kappa2: 1.0, anisotropy: [1.0; 3], robin: 1.0 });
     let x = noise(3, space.node_count(), 4);
     let (found, expected) = (operator.apply(&x), sparse::multiply(&operator.assemble(), &x));
     assert!(found.columns().zip(expected.columns()).all(|(a, b)| linalg::relative_distance(&a, &b) < 1e-13));

@@ -121,7 +121,7 @@ mod tests {
 
     fn expressions() -> impl Strategy<Value = (String, f64)> {
         let leaf =
-            prop_oneof![(0..99).prop_map(|n| (n.to_string(), f64::from(n))), Just(("x".to_owned(), 2.0))];
+            prop_oneof![(0..99u8).prop_map(|n| (n.to_string(), f64::from(n))), Just(("x".to_owned(), 2.0))];
         leaf.prop_recursive(5, 40, 2, |inner| {
             (inner.clone(), inner, 0..3).prop_map(|((a, u), (b, v), operator)| match operator {
                 0 => (format!("({a} + {b})"), u + v),

@@ -98,8 +98,6 @@ pub struct Estimate {
     pub effective_parameters: Vec<f64>,
     /// Whether the method's own convergence test was met.
     pub converged: bool,
-    /// The last Newton step's solutions for its random probes, which the next step uses.
-    pub probes: Vec<Vec<f64>>,
 }
 
 impl Estimate {
@@ -125,7 +123,6 @@ impl Estimate {
             },
             effective_parameters: store.get(&format!("{prefix}/effective_parameters"))?.to_vec(),
             converged: store.number(&format!("{prefix}/converged"))? != 0.0,
-            probes: Vec::new(),
         })
     }
 }
@@ -170,9 +167,11 @@ impl Settings {
 /// The same problem on a coarser mesh, to find a start on.
 pub struct Coarser<'a> {
     pub target: Target<'a>,
-    /// Interpolates a field to the next finer mesh.
-    pub prolong: Box<dyn Fn(&[f64]) -> Vec<f64> + 'a>,
+    pub prolong: Prolongation<'a>,
 }
+
+/// Interpolates a field to the next finer mesh.
+pub type Prolongation<'a> = Box<dyn Fn(&[f64]) -> Vec<f64> + 'a>;
 
 /// A finished approximation.
 pub struct Fit {
@@ -199,7 +198,6 @@ pub fn infer(
                 let prior_mean = target.prior.mean();
                 estimate.mean =
                     prolong(&estimate.mean.iter().zip(prior_mean).map(|(x, m)| x - m).collect::<Vec<_>>());
-                estimate.probes = estimate.probes.iter().map(|probe| prolong(probe)).collect();
                 start = Some(estimate);
             }
         }

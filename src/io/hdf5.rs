@@ -11,7 +11,8 @@ use crate::store::{Array, Store};
 
 /// The version of the layout that docs/formats.md describes.
 pub const FORMAT_VERSION: i64 = 1;
-const CHUNK_VALUES: usize = 1 << 17;
+/// The crate encodes a longer side of a chunk in four bytes, where libhdf5 2.0 insists on three.
+const CHUNK_VALUES: usize = 65_535;
 
 /// The root's text attributes.
 pub type Attributes = BTreeMap<String, String>;

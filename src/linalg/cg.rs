@@ -15,6 +15,8 @@ pub struct Outcome {
     pub solution: Batch,
     /// The largest relative residual of any lane.
     pub residual: f64,
+    /// The preconditioned residual: an estimate of what the solution lacks.
+    pub remainder: Batch,
 }
 
 /// Iterates on A·x = rhs from zero, until one of the limits is reached.
@@ -26,60 +28,47 @@ pub fn iterate<E: From<SolveError>>(
 ) -> Result<Outcome, E> {
     let (mask, mut residual) = (rhs.mask(), rhs);
     let mut solution = Batch::zeros(residual.rows(), residual.width());
-    let mut direction = precondition(&residual);
-    let initial = residual.dot(&direction) * mask;
+    let mut remainder = precondition(&residual);
+    let initial = residual.dot(&remainder) * mask;
     let (mut energy, mut iterations) = (initial, 0);
-    let mut lanczos: Vec<(f64, f64)> = Vec::new();
+    // The last direction, its image, and its curvature.
+    let mut last: Option<(Batch, Batch, Lanes)> = None;
     loop {
         if !energy.is_finite() {
             return Err(SolveError::NotFinite.into());
         }
         let relative = energy.over(initial).map(f64::abs).largest().sqrt();
         if relative <= limits.tolerance || iterations == limits.iterations {
-            if limits.iterations == 1000 && std::env::var("TRACE").is_ok() {
-                let n = lanczos.len();
-                let t = faer::Mat::from_fn(n, n, |i, j| {
-                    if i == j {
-                        1.0 / lanczos[i].0 + if i > 0 { lanczos[i - 1].1 / lanczos[i - 1].0 } else { 0.0 }
-                    } else if i.abs_diff(j) == 1 {
-                        let k = i.min(j);
-                        lanczos[k].1.abs().sqrt() / lanczos[k].0
-                    } else {
-                        0.0
-                    }
-                });
-                let e = t.self_adjoint_eigenvalues(faer::Side::Lower).unwrap();
-                eprintln!("ritz {:.3?} .. {:.2?}", &e[..3.min(n)], &e[n.saturating_sub(3)..]);
-            } //LANCZOS
-            return Ok(Outcome { solution, residual: relative });
+            return Ok(Outcome { solution, residual: relative, remainder });
+        }
+        // Making it conjugate explicitly tolerates an operator that is itself solved for, and so slightly varies.
+        let mut direction = remainder;
+        if let Some((previous, image, curvature)) = last.take() {
+            direction.add_scaled(-direction.dot(&image).over(curvature) * mask, &previous);
         }
         let image = apply(&direction)?;
-        let step = energy.over(direction.dot(&image));
+        let curvature = direction.dot(&image);
+        let step = energy.over(curvature);
         solution.add_scaled(step, &direction);
         residual.add_scaled(-step, &image);
-        let preconditioned = precondition(&residual);
-        let next = residual.dot(&preconditioned) * mask;
-        // The Polak-Ribière form tolerates an operator that is itself solved for, and so slightly varies.
-        let carry: Lanes = (-step * preconditioned.dot(&image)).over(energy);
-        lanczos.push((step[0], carry[0])); //LANCZOS
-        direction.update(|i, value| preconditioned.values[i] + carry * value);
-        (energy, iterations) = (next, iterations + 1);
+        remainder = precondition(&residual);
+        (energy, iterations) = (residual.dot(&remainder) * mask, iterations + 1);
+        last = Some((direction, image, curvature));
     }
 }
 
-/// Solves A·x = rhs to a relative tolerance.
-pub fn solve(
+/// Iterates to a relative tolerance, and fails if that is not reached.
+pub fn solve<E: From<SolveError>>(
     rhs: Batch,
     tolerance: f64,
-    apply: impl Fn(&Batch) -> Batch,
+    apply: impl FnMut(&Batch) -> Result<Batch, E>,
     precondition: impl Fn(&Batch) -> Batch,
-) -> Result<Batch, SolveError> {
+) -> Result<Outcome, E> {
     let iterations = 2000;
-    let Outcome { solution, residual } =
-        iterate::<SolveError>(rhs, Limits { tolerance, iterations }, |x| Ok(apply(x)), precondition)?;
-    if residual <= tolerance {
-        Ok(solution)
-    } else {
-        Err(SolveError::NotConverged { iterations, residual, tolerance })
+    match iterate(rhs, Limits { tolerance, iterations }, apply, precondition)? {
+        Outcome { residual, .. } if residual > tolerance => {
+            Err(SolveError::NotConverged { iterations, residual, tolerance }.into())
+        }
+        outcome => Ok(outcome),
     }
 }

@@ -13,9 +13,9 @@ pub mod ordering;
 pub mod random;
 pub mod simd;
 pub mod sparse;
-pub mod triangular;
 #[cfg(test)]
 mod tests;
+pub mod triangular;
 
 pub use batch::Batch;
 pub use lanes::{LANES, Lanes};

@@ -20,7 +20,8 @@ fn poisson(side: usize) -> Csr {
 }
 
 fn random_lower(seed: u64, size: usize, kept: impl Fn(usize, usize) -> bool + Sync) -> (Lower, Mat<f64>) {
-    let pattern = Lists::from_fn(size, |j, list| list.extend((j + 1..size).filter(|&i| kept(i, j)).map(|i| i as u32)));
+    let pattern =
+        Lists::from_fn(size, |j, list| list.extend((j + 1..size).filter(|&i| kept(i, j)).map(|i| i as u32)));
     let below = noise(seed, pattern.items.len(), 1).values.iter().map(|v| 0.3 * v[0] as f32).collect();
     let lower = Lower { pattern, below, diagonal: (0..size).map(|i| 1.0 + (i % 3) as f64).collect() };
     let dense = Mat::from_fn(size, size, |i, j| {
@@ -83,8 +84,10 @@ fn incomplete_cholesky_recovers_from_a_breakdown() {
 #[test]
 fn the_sparse_factor_inverts_in_both_precisions() {
     let matrix = poisson(7);
-    let (analysis, exact) = (analyse(&matrix, None).unwrap(), inverse(&matrix_of(49, |x| sparse::multiply(&matrix, x))));
-    let (double, single) = (Cholesky::<f64>::new(&matrix, &analysis), Cholesky::<f32>::new(&matrix, &analysis));
+    let (analysis, exact) =
+        (analyse(&matrix, None).unwrap(), inverse(&matrix_of(49, |x| sparse::multiply(&matrix, x))));
+    let (double, single) =
+        (Cholesky::<f64>::new(&matrix, &analysis), Cholesky::<f32>::new(&matrix, &analysis));
     assert_close(&matrix_of(49, |x| double.as_ref().unwrap().solve(x)), &exact, 1e-13);
     assert_close(&matrix_of(49, |x| single.as_ref().unwrap().solve(x)), &exact, 1e-5);
 }
@@ -97,14 +100,18 @@ fn multigrid_needs_few_iterations_at_any_size() {
         let limits = cg::Limits { tolerance: 1e-9, iterations: 16 };
         let apply = |x: &Batch| Ok::<_, SolveError>(sparse::multiply(&matrix, x));
         let found = cg::iterate(apply(&solution).unwrap(), limits, apply, |x| multigrid.cycle(x)).unwrap();
-        assert!(!multigrid.is_exact() && relative_distance(&found.solution.column(2), &solution.column(2)) < 1e-7);
+        assert!(
+            !multigrid.is_exact() && relative_distance(&found.solution.column(2), &solution.column(2)) < 1e-7
+        );
     }
 }
 
 #[test]
 fn a_zero_right_hand_side_gives_zero_beside_another() {
     let (matrix, rhs) = (poisson(3), Batch::from_columns(&[[0.0; 9], [1.0; 9]]));
-    let solution = cg::solve(rhs, 1e-12, |x| sparse::multiply(&matrix, x), Batch::clone).unwrap();
+    let solution = cg::solve::<SolveError>(rhs, 1e-12, |x| Ok(sparse::multiply(&matrix, x)), Batch::clone)
+        .unwrap()
+        .solution;
     assert_eq!(solution.column(0), [0.0; 9]);
     assert!(relative_distance(&sparse::multiply(&matrix, &solution).column(1), &[1.0; 9]) < 1e-11);
 }

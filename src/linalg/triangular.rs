@@ -152,7 +152,8 @@ impl Lower {
                 *covariance = -product * inverse;
                 explained += value * product;
             }
-            variances[j] = inverse * inverse * (1.0 + explained.max(0.0).min(1e12));
+            variances[j] =
+                inverse * inverse * (1.0 + if explained > 0.0 { explained.min(1e12) } else { 0.0 });
         }
         variances
     }

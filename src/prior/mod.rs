@@ -5,9 +5,9 @@
 //! fields, J. R. Stat. Soc. B 73.
 
 mod density;
-mod two_level;
 #[cfg(test)]
 mod tests;
+mod two_level;
 
 use std::f64::consts::PI;
 use std::sync::{Arc, OnceLock};
@@ -121,7 +121,10 @@ impl FieldPrior {
         };
         match inverse.is_exact() {
             true => Ok(inverse.cycle(&x)),
-            false => cg::solve(x, 1e-9, |x| self.operator.apply(x), |x| inverse.cycle(x)),
+            false => {
+                Ok(cg::solve::<SolveError>(x, 1e-9, |x| Ok(self.operator.apply(x)), |x| inverse.cycle(x))?
+                    .solution)
+            }
         }
     }
 

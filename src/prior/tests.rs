@@ -14,15 +14,27 @@ fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> FieldPr
 fn draws_have_the_dense_covariance() {
     const DRAWS: usize = 6000;
     for (space, ranges) in [(warped(&[3, 2]), &[0.5, 0.9][..]), (warped(&[2, 1, 1]), &[0.8])] {
-        for (kind, robin) in [(Kind::Spde, false), (Kind::Spde, true), (Kind::Laplacian, false), (Kind::Laplacian, true)] {
+        for (kind, robin) in
+            [(Kind::Spde, false), (Kind::Spde, true), (Kind::Laplacian, false), (Kind::Laplacian, true)]
+        {
             let (prior, size) = (prior(&space, kind, ranges, robin), space.node_count());
-            let (operator, mass) = (matrix_of(size, |x| prior.operator.apply(x)), matrix_of(size, |x| prior.mass.apply(x)));
-            let precision = if kind == Kind::Spde { &operator * inverse(&mass) * &operator } else { operator };
+            let (operator, mass) =
+                (matrix_of(size, |x| prior.operator.apply(x)), matrix_of(size, |x| prior.mass.apply(x)));
+            let precision =
+                if kind == Kind::Spde { &operator * inverse(&mass) * &operator } else { operator };
             let (covariance, stream) = (inverse(&precision), Stream::new(1, Purpose::PriorSample));
             assert_close(&matrix_of(size, |x| prior.apply_precision(x, 1e-12).unwrap()), &precision, 1e-10);
             assert_close(&matrix_of(size, |x| prior.apply_covariance(x).unwrap()), &covariance, 1e-8);
-            assert_sampled_from(&second_moment(DRAWS, |first, width| prior.draw(stream, first, width).unwrap()), &covariance, DRAWS);
-            assert_sampled_from(&second_moment(DRAWS, |first, width| prior.draw_forcing(stream, first, width).unwrap()), &precision, DRAWS);
+            assert_sampled_from(
+                &second_moment(DRAWS, |first, width| prior.draw(stream, first, width).unwrap()),
+                &covariance,
+                DRAWS,
+            );
+            assert_sampled_from(
+                &second_moment(DRAWS, |first, width| prior.draw_forcing(stream, first, width).unwrap()),
+                &precision,
+                DRAWS,
+            );
         }
     }
 }
@@ -30,8 +42,11 @@ fn draws_have_the_dense_covariance() {
 /// The covariance of two nodes, for a standard deviation of one.
 fn covariance(prior: &FieldPrior, from: [f64; 3], to: [f64; 3]) -> f64 {
     let nodes = &prior.space.mesh.nodes;
-    let node = |point: [f64; 3]| nodes.iter().position(|node| (0..3).all(|i| (node[i] - point[i]).abs() < 1e-9)).unwrap();
-    prior.apply_covariance(&Batch::units(nodes.len(), node(from), 1)).unwrap().values[node(to)][0] / prior.precision_for(1.0)
+    let node = |point: [f64; 3]| {
+        nodes.iter().position(|node| (0..3).all(|i| (node[i] - point[i]).abs() < 1e-9)).unwrap()
+    };
+    prior.apply_covariance(&Batch::units(nodes.len(), node(from), 1)).unwrap().values[node(to)][0]
+        / prior.precision_for(1.0)
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! A preconditioner for the prior's precision plus a data term that is local in space.
 //!
 //! Scales that the multilinear functions resolve are handled by a sparse factor of the whole matrix,
-//! restricted to them. Finer scales are ruled by the prior alone. With K = A\* + s·M and s near the
-//! coarse space's highest eigenvalue, the SPDE version is
+//! restricted to them. Finer scales are ruled by the prior alone. Let K = A\* + s·M, with s near the coarse
+//! space's highest eigenvalue, or √(d/δ) where data of density d rule finer scales too. The SPDE version is
 //!
 //! ```text
 //! K⁻¹·(M/δ + sM·P·H_c⁻¹·Pᵀ·sM)·K⁻¹
@@ -21,10 +21,13 @@ use crate::linalg::{Batch, SolveError};
 use crate::model::Preconditioner;
 use crate::timing;
 
-/// s·M as a share of the diagonal of A\*.
-fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
+/// The least s·M, as a share of the diagonal of A\*.
+const LEAST_SHIFT: f64 = 0.15;
+/// The degree of the Chebyshev polynomial.
+const DEGREE: usize = 4;
+/// The share of the data's density that is added to the coarse matrix everywhere, since a velocity also
+/// responds to k between the sensors.
+const SMEARED_SHARE: f64 = 0.1;
 /// Coarse matrices with more rows are factored in single precision, if that succeeds.
 const SINGLE_PRECISION_ROWS: usize = 20_000;
 
@@ -49,7 +52,6 @@ struct Shifted<'a> {
     /// The diagonal of K, and the ends of the spectrum of K scaled by it.
     diagonal: Vec<f64>,
     spectrum: (f64, f64),
-    degree: usize,
 }
 
 impl Shifted<'_> {
@@ -59,7 +61,7 @@ impl Shifted<'_> {
             ((self.spectrum.1 + self.spectrum.0) / 2.0, (self.spectrum.1 - self.spectrum.0) / 2.0);
         let mut step = residual.map(|i, value| value * (centre * self.diagonal[i]).recip());
         let (mut solution, mut ratio) = (step.clone(), radius / centre);
-        for _ in 0..self.degree {
+        for _ in 0..DEGREE {
             let image = self.prior.operator.apply(&step);
             residual.update(|i, value| value - image.values[i] - step.values[i] * self.shift[i]);
             let next = 1.0 / (2.0 * centre / radius - ratio);
@@ -112,32 +114,26 @@ impl TwoLevel {
         let density =
             super::density::at_vertices(&prior.space.mesh, &self.restriction, &prior.volumes, rows, weights);
         let nodal = sparse::multiply(&self.interpolation, &Batch::from_columns(&[&density])).column(0);
-        let (share, fd) = (knob("SHIFT", 0.15), knob("FD", 1.0));
         let shift = |i: usize| {
-            let s = if prior.kind == Kind::Spde {
-                (fd * nodal[i] / precision).sqrt()
-            } else {
-                fd * nodal[i] / precision
-            };
-            (share * self.diagonal[i]).max(s * prior.volumes[i])
+            let ratio = nodal[i] / precision;
+            let s = if prior.kind == Kind::Spde { ratio.sqrt() } else { ratio };
+            (LEAST_SHIFT * self.diagonal[i]).max(s * prior.volumes[i])
         };
         let shift: Vec<f64> = (0..nodal.len()).map(shift).collect();
         let diagonal = self.diagonal.iter().zip(&shift).map(|(a, b)| a + b).collect();
-        let spectrum = (share / (1.0 + share), self.largest);
-        let shifted = Shifted { prior, shift, diagonal, spectrum, degree: knob("DEGREE", 4.0) as usize };
+        let spectrum = (LEAST_SHIFT / (1.0 + LEAST_SHIFT), self.largest);
+        let shifted = Shifted { prior, shift, diagonal, spectrum };
         let volumes = sparse::multiply(&self.restriction, &Batch::from_columns(&[&prior.volumes])).column(0);
-        let (kc, kd, ks) = (knob("COARSE", 1.0), knob("DATA", 1.0), knob("SMEAR", 0.1));
         let data = sparse::weighted_gram(&(rows * &self.interpolation), weights);
         let coarse = self.factor(&sparse::from_rows(data.shape(), |i, row| {
             // The raised diagonal keeps the nearly free level of the field above rounding.
             let raised = |j: u32| if j as usize == i { 1.0 + 1e-12 } else { 1.0 };
             row.extend(
-                sparse::entries(&self.coarse_precision, i).map(|(j, a)| (j, a * precision * raised(j) * kc)),
+                sparse::entries(&self.coarse_precision, i).map(|(j, a)| (j, a * precision * raised(j))),
             );
-            row.extend(sparse::entries(&data, i).map(|(j, a)| (j, a * kd)));
-            row.push((i as u32, ks * density[i] * volumes[i]));
+            row.extend(sparse::entries(&data, i));
+            row.push((i as u32, SMEARED_SHARE * density[i] * volumes[i]));
         }))?;
-        let fine = knob("FINE", 1.0);
         Ok(Box::new(move |residual| {
             let _timer = timing::parallel("Hessian preconditioner");
             let smooth = shifted.solve(residual.clone());
@@ -153,7 +149,7 @@ impl TwoLevel {
             ));
             let mass = prior.mass.apply(&smooth);
             let middle = |i: usize, value: crate::linalg::Lanes| {
-                value * shifted.shift[i] + mass.values[i] * (fine / precision)
+                value * shifted.shift[i] + mass.values[i] * precision.recip()
             };
             shifted.solve(sparse::multiply_then(&self.interpolation, &correction, middle))
         }))

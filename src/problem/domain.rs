@@ -74,7 +74,7 @@ impl Domain {
     pub fn new(config: Config, task: Task) -> Result<Self> {
         let mut coarser = meshes(&config, task)?;
         let space = Arc::new(Space::new(coarser.swap_remove(coarser.len() - 1)));
-        coarser.retain(|mesh| mesh.nodes.len() >= crate::inference::laplace::knob("COARSEST", COARSEST_NODES as f64) as usize);
+        coarser.retain(|mesh| mesh.nodes.len() >= COARSEST_NODES);
         if let Some(point) = space.weights.iter().position(|weight| !(weight.is_normal() && *weight > 0.0)) {
             let label = space.mesh.labels[point / space.mesh.nodes_per_cell()];
             return Err(Error::Input(format!(

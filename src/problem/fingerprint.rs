@@ -36,10 +36,11 @@ impl Fingerprint {
         // What is computed rounds differently on another processor, so it counts by what it was computed from.
         if matches!(config.mesh, crate::config::MeshSource::Gmsh(_)) {
             let (low, size) = (mesh.extent().0, mesh.size());
+            // The odd offset keeps round coordinates away from the edges of the bins.
             let coarse = mesh
                 .nodes
                 .iter()
-                .flat_map(|node| (0..3).map(move |i| ((node[i] - low[i]) / size * 1e6 + 0.318) as u32));
+                .flat_map(|node| (0..3).map(move |i| ((node[i] - low[i]) / size * 1e6 + 0.377) as u32));
             let faces = mesh
                 .boundaries
                 .iter()

@@ -13,7 +13,10 @@ use crate::model::{ForwardModel, Prior};
 use crate::testing::{SQUARE, column, dense_laplace, inverse, matrix_of, problem, solve};
 
 fn points() -> Observations {
-    Observations::at("points", (1..=12).map(|i| [(f64::from(i) * 0.618).fract(), (f64::from(i) * 0.271).fract(), 0.0]))
+    Observations::at(
+        "points",
+        (1..=12).map(|i| [(f64::from(i) * 0.618).fract(), (f64::from(i) * 0.271).fract(), 0.0]),
+    )
 }
 
 fn fitted() -> (Outcome, Mat<f64>) {
@@ -22,8 +25,13 @@ fn fitted() -> (Outcome, Mat<f64>) {
     (outcome, covariance)
 }
 
-fn ask<T>(outcome: &mut Outcome, samples: usize, question: impl FnOnce(&mut Inquiry) -> super::Result<T>) -> T {
-    question(&mut Inquiry { outcome, level: 0.95, samples, notes: &mut drop, progress: &mut |_, _| {} }).unwrap()
+fn ask<T>(
+    outcome: &mut Outcome,
+    samples: usize,
+    question: impl FnOnce(&mut Inquiry) -> super::Result<T>,
+) -> T {
+    question(&mut Inquiry { outcome, level: 0.95, samples, notes: &mut drop, progress: &mut |_, _| {} })
+        .unwrap()
 }
 
 /// The pressures at [`points`] of the mean field, and their Jacobian.
@@ -42,8 +50,19 @@ fn points_and_regions_have_the_dense_intervals() {
     let rows = interpolation(&space.mesh, &Locator::new(&space.mesh).find_all(&points().positions()));
     let rows = matrix_of(81, |x| sparse::multiply(&rows, x));
     // Simpson's rule over the left half, whose edge is that of the cells.
-    let simpson = |t: f64, end: f64| if t > end { 0.0 } else if t == 0.0 || t == end { 1.0 } else if (t * 8.0) % 2.0 == 1.0 { 4.0 } else { 2.0 };
-    let half: Vec<f64> = space.mesh.nodes.iter().map(|node| simpson(node[0], 0.5) * simpson(node[1], 1.0) / 288.0).collect();
+    let simpson = |t: f64, end: f64| {
+        if t > end {
+            0.0
+        } else if t == 0.0 || t == end {
+            1.0
+        } else if (t * 8.0) % 2.0 == 1.0 {
+            4.0
+        } else {
+            2.0
+        }
+    };
+    let half: Vec<f64> =
+        space.mesh.nodes.iter().map(|node| simpson(node[0], 0.5) * simpson(node[1], 1.0) / 288.0).collect();
     let all = Mat::from_fn(13, 81, |i, j| if i < 12 { rows[(i, j)] } else { half[j] });
     let (means, variances) = (&all * column(&mean), &all * &covariance * all.transpose());
 
@@ -53,7 +72,10 @@ fn points_and_regions_have_the_dense_intervals() {
     for (i, [log, k]) in answers.as_chunks().0.iter().enumerate() {
         let (mean, std) = (means[(i, 0)], variances[(i, i)].sqrt());
         assert!((log.mean - mean).abs() < 1e-10 && (log.std / std - 1.0).abs() < 1e-3, "{log:?}");
-        assert!((k.upper.ln() - mean - 1.96 * std).abs() < 1e-3 && (k.mean.ln() - mean - std * std / 2.0).abs() < 1e-4);
+        assert!(
+            (k.upper.ln() - mean - 1.96 * std).abs() < 1e-3
+                && (k.mean.ln() - mean - std * std / 2.0).abs() < 1e-4
+        );
     }
 }
 
@@ -77,12 +99,16 @@ fn flow_predictions_match_the_linearised_ones_and_conserve_mass() {
     let answers = ask(&mut outcome, 800, |inquiry| inquiry.predictions(&scenario));
     for (i, answer) in answers.iter().filter(|answer| answer.quantity == "p").enumerate() {
         let std = variances[(i, i)].sqrt();
-        assert!((answer.mean - values[i]).abs() < 0.4 * std && (answer.std / std - 1.0).abs() < 0.15, "{answer:?} against {std}");
+        assert!(
+            (answer.mean - values[i]).abs() < 0.4 * std && (answer.std / std - 1.0).abs() < 0.15,
+            "{answer:?} against {std}"
+        );
         assert!(((answer.upper - answer.lower) / (3.92 * std) - 1.0).abs() < 0.2);
     }
     scenario.wells = vec![vec![0.4, 0.6, -0.5]];
     let answers = ask(&mut outcome, 8, |inquiry| inquiry.predictions(&scenario));
-    let outflow: f64 = answers.iter().filter(|answer| answer.quantity == "flux").map(|answer| answer.mean).sum();
+    let outflow: f64 =
+        answers.iter().filter(|answer| answer.quantity == "flux").map(|answer| answer.mean).sum();
     assert!((outflow - (2.0 - 0.5)).abs() < 2e-3, "{outflow}");
 }
 
@@ -90,7 +116,8 @@ fn flow_predictions_match_the_linearised_ones_and_conserve_mass() {
 fn the_design_is_the_dense_greedy_one() {
     let (mut outcome, mut covariance) = fitted();
     let (jacobian, volumes) = (pressures(&outcome).1 / 0.01, outcome.problem.prior.volumes().to_vec());
-    let average = |covariance: &Mat<f64>| dot(&volumes, &(0..81).map(|i| covariance[(i, i)]).collect::<Vec<_>>());
+    let average =
+        |covariance: &Mat<f64>| dot(&volumes, &(0..81).map(|i| covariance[(i, i)]).collect::<Vec<_>>());
     let candidates = Candidates { sites: points(), quantities: vec!["pressure".into()], sigma: Some(0.01) };
     let (before, mut open) = (average(&covariance), (0..12).collect::<Vec<usize>>());
     for choice in design(&mut outcome, &candidates, 5, &mut drop, &mut |_, _| {}).unwrap() {

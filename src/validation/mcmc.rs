@@ -51,15 +51,22 @@ impl CpuLogpFunc for Density {
     }
 
     fn logp(&mut self, position: &[f64], gradient: &mut [f64]) -> Result<f64, Unsolved> {
-        let (field, Problem { model, likelihood, .. }) = (&self.mode + &self.root * column(position), &mut self.problem);
-        let residuals = likelihood.residuals(&model.predict(&Batch::from_columns(&[field.col_as_slice(0)])).or(Err(Unsolved))?);
-        let (weighted, pull) = (residuals.map(|row, residual| residual * self.weights[row]), &self.prior_precision * &field);
+        let (field, Problem { model, likelihood, .. }) =
+            (&self.mode + &self.root * column(position), &mut self.problem);
+        let residuals = likelihood
+            .residuals(&model.predict(&Batch::from_columns(&[field.col_as_slice(0)])).or(Err(Unsolved))?);
+        let (weighted, pull) =
+            (residuals.map(|row, residual| residual * self.weights[row]), &self.prior_precision * &field);
         let slope = column(&model.pull_back(&weighted).or(Err(Unsolved))?.column(0)) - &pull;
         gradient.copy_from_slice((self.root.transpose() * slope).col_as_slice(0));
         Ok(-(residuals.dot(&weighted)[0] + linalg::dot(field.col_as_slice(0), pull.col_as_slice(0))) / 2.0)
     }
 
-    fn expand_vector<R: rand::Rng + ?Sized>(&mut self, _: &mut R, position: &[f64]) -> Result<Vec<f64>, CpuMathError> {
+    fn expand_vector<R: rand::Rng + ?Sized>(
+        &mut self,
+        _: &mut R,
+        position: &[f64],
+    ) -> Result<Vec<f64>, CpuMathError> {
         Ok(position.to_vec())
     }
 }
@@ -71,7 +78,8 @@ fn chain(seed: u64, estimate: &Estimate, draws: usize) -> Mat<f64> {
     let root = dense_laplace(&mut problem, estimate).llt(Side::Lower).unwrap().L().to_owned();
     problem.model.set_accuracy(Accuracy { predictions: 2e-5, derivatives: 1e-2 });
     let density = Density {
-        prior_precision: matrix_of(size, |x| problem.prior.apply_precision(x, 1e-12).unwrap()) * estimate.precisions.prior,
+        prior_precision: matrix_of(size, |x| problem.prior.apply_precision(x, 1e-12).unwrap())
+            * estimate.precisions.prior,
         weights: problem.likelihood.row_precisions(&estimate.precisions.noise),
         mode: mode.clone(),
         root: root.clone(),
@@ -82,15 +90,19 @@ fn chain(seed: u64, estimate: &Estimate, draws: usize) -> Mat<f64> {
     let mut sampler = settings.new_chain(seed, CpuMath::new(density), &mut generator).unwrap();
     sampler.set_position(&noise(seed, size, 1).column(0)).unwrap();
     let positions: Vec<_> = (0..draws / 4 + draws).map(|_| sampler.draw().unwrap().0).collect();
-    root * Mat::from_fn(size, draws, |i, j| positions[draws / 4 + j][i]) + Mat::from_fn(size, draws, |i, _| mode[(i, 0)])
+    root * Mat::from_fn(size, draws, |i, j| positions[draws / 4 + j][i])
+        + Mat::from_fn(size, draws, |i, _| mode[(i, 0)])
 }
 
 /// The mean, the covariance, and the largest split R̂ of any node.
 fn sample(estimate: &Estimate, chains: usize, draws: usize) -> (Vec<f64>, Mat<f64>, f64) {
     let all: Vec<Mat<f64>> = (0..chains as u64).map(|seed| chain(seed, estimate, draws)).collect();
-    let rows: Vec<Vec<f64>> = (0..estimate.mean.len()).map(|i| all.iter().flat_map(|chain| chain.row(i).iter().copied()).collect()).collect();
+    let rows: Vec<Vec<f64>> = (0..estimate.mean.len())
+        .map(|i| all.iter().flat_map(|chain| chain.row(i).iter().copied()).collect())
+        .collect();
     let r_hat = |row: &Vec<f64>| {
-        let within: Vec<f64> = row.chunks(draws / 2).map(|half| linalg::standard_deviation(half).powi(2)).collect();
+        let within: Vec<f64> =
+            row.chunks(draws / 2).map(|half| linalg::standard_deviation(half).powi(2)).collect();
         let means: Vec<f64> = row.chunks(draws / 2).map(linalg::mean).collect();
         (1.0 - 2.0 / draws as f64 + linalg::standard_deviation(&means).powi(2) / linalg::mean(&within)).sqrt()
     };
@@ -108,7 +120,8 @@ fn check(chains: usize, draws: usize, methods: usize, largest_r_hat: f64) {
     let exact = exact_stds(&covariance, &regions);
     for (index, (name, options)) in METHODS[..methods].iter().enumerate() {
         let mut outcome = solve(problem(SQUARE, &[&FIXED, *options].concat()));
-        let scores: Vec<f64> = (0..mean.len()).map(|i| (outcome.fit.estimate.mean[i] - mean[i]) / exact[0][i]).collect();
+        let scores: Vec<f64> =
+            (0..mean.len()).map(|i| (outcome.fit.estimate.mean[i] - mean[i]) / exact[0][i]).collect();
         let offset = (linalg::dot(&scores, &scores) / scores.len() as f64).sqrt();
         let [nodes, averages] = compare(&mut outcome, &regions, &exact);
         println!("| {name} | {offset:.2} | {nodes} | {averages} |");

@@ -29,10 +29,16 @@ fn regions(problem: &Problem) -> Mat<f64> {
     let (mut regions, radius) = (Mat::zeros(volumes.len(), 20), mesh.size() / 6.0);
     for region in 0..20 {
         let centre = mesh.nodes[(2 * region + 1) * volumes.len() / 40];
-        let inside = |i: usize| (0..3).map(|axis| (mesh.nodes[i][axis] - centre[axis]).powi(2)).sum::<f64>() < radius * radius;
+        let inside = |i: usize| {
+            (0..3).map(|axis| (mesh.nodes[i][axis] - centre[axis]).powi(2)).sum::<f64>() < radius * radius
+        };
         let weights: Vec<f64> = (0..volumes.len()).map(|i| volumes[i] * f64::from(inside(i))).collect();
         let total: f64 = weights.iter().sum();
-        set_columns(&mut regions, region, &Batch::from_columns(&[weights]).map(|_, weight| weight * total.recip()));
+        set_columns(
+            &mut regions,
+            region,
+            &Batch::from_columns(&[weights]).map(|_, weight| weight * total.recip()),
+        );
     }
     regions
 }
@@ -41,7 +47,8 @@ fn regions(problem: &Problem) -> Mat<f64> {
 fn regional_stds(outcome: &mut Outcome, regions: &Mat<f64>) -> Vec<f64> {
     let mut posterior = outcome.posterior().unwrap();
     let stds = |(first, width): (usize, usize)| {
-        let weights = Batch::from_columns(&(first..first + width).map(|j| regions.col_as_slice(j)).collect::<Vec<_>>());
+        let weights =
+            Batch::from_columns(&(first..first + width).map(|j| regions.col_as_slice(j)).collect::<Vec<_>>());
         weights.dot(&posterior.apply(&weights).unwrap()).0.into_iter().take(width).map(f64::sqrt)
     };
     Batch::split(regions.ncols()).flat_map(stds).collect()

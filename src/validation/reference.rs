@@ -22,21 +22,30 @@ fn shared_gradients_match_the_authors() {
             table.rows.iter().map(|row| table.number(row, index).unwrap().unwrap()).collect()
         };
         let axes: Vec<Vec<f64>> = ["x", "y", "z"][..mesh.dim].iter().map(|axis| column(axis)).collect();
-        let row_of = |node: &[f64; 3]| (0..table.rows.len()).find(|&row| axes.iter().zip(node).all(|(axis, x)| (axis[row] - x).abs() < 1e-9));
+        let row_of = |node: &[f64; 3]| {
+            (0..table.rows.len())
+                .find(|&row| axes.iter().zip(node).all(|(axis, x)| (axis[row] - x).abs() < 1e-9))
+        };
         let rows: Vec<usize> = mesh.nodes.iter().map(|node| row_of(node).unwrap()).collect();
-        let [by_prior, by_energy] = ["prior_gradient", "energy_gradient"].map(column).map(|values| rows.iter().map(|&row| values[row]).collect::<Vec<_>>());
+        let [by_prior, by_energy] = ["prior_gradient", "energy_gradient"]
+            .map(column)
+            .map(|values| rows.iter().map(|&row| values[row]).collect::<Vec<_>>());
 
         let field = Batch::from_columns(&[problem.truth.as_ref().unwrap()]);
         let pull = problem.prior.apply_precision(&field, 1e-12).unwrap();
         let found = field.dot(&pull)[0];
         assert!((found / roughness - 1.0).abs() < 1e-5, "{case}: {found}");
-        let distance = relative_distance(&pull.map(|_, value| value * (-(rows.len() as f64) / found)).column(0), &by_prior);
+        let distance = relative_distance(
+            &pull.map(|_, value| value * (-(rows.len() as f64) / found)).column(0),
+            &by_prior,
+        );
         println!("{case}: prior gradient {distance:.1e}");
         assert!(distance < 1e-5);
 
         problem.model.set_accuracy(Accuracy::uniform(1e-9));
         let velocities = problem.model.predict(&field).unwrap();
-        let distance = relative_distance(&problem.model.pull_back(&velocities).unwrap().column(0), &by_energy);
+        let distance =
+            relative_distance(&problem.model.pull_back(&velocities).unwrap().column(0), &by_energy);
         println!("{case}: energy gradient {distance:.1e}");
         assert!(distance < 5e-2);
     }

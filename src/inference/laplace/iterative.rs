@@ -5,17 +5,25 @@
 
 use faer::Mat;
 
+use super::anchor::Slide;
+use super::apply_hessian;
 use super::deflation::Deflation;
-use super::newton::{Point, Proposal, weighted_residuals};
-use super::{apply_hessian, knob, probes};
+use super::newton::{Point, Proposal};
 use crate::inference::level::Projection;
 use crate::inference::{Covariance, Precisions, Result, Target};
 use crate::linalg::cg::{self, Limits};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, Lanes, SolveError, dense};
+use crate::linalg::{self, Batch, Lanes, dense};
 use crate::model::Preconditioner;
 use crate::timing;
+
+/// A Newton step need not be accurate, since the next one corrects it.
+const STEP_LIMITS: Limits = Limits { tolerance: 0.1, iterations: 50 };
+/// Stopping here leaves a draw about 2 % too small on the paper's problem, far below the Monte Carlo error.
+const DRAW_TOLERANCE: f64 = 0.05;
+/// Averages over regions depend on the directions that converge last.
+const PRODUCT_TOLERANCE: f64 = 3e-3;
 
 /// What the solves are for, which decides how much to invest in the preconditioner.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,11 +52,7 @@ impl<'a> Iterative<'a> {
             deflation: None,
         };
 
-        let mut blind = target.model.blind_directions(if purpose == Use::Step {
-            knob("BLIND1", 8.0) as usize
-        } else {
-            knob("BLIND2", 32.0) as usize
-        });
+        let mut blind = target.model.blind_directions(if purpose == Use::Step { 8 } else { 32 });
         if !target.hold_level {
             blind.push(vec![1.0; dimension]);
         }
@@ -95,60 +99,40 @@ impl<'a> Iterative<'a> {
         }
     }
 
-    fn iterate(&self, target: &mut Target, rhs: Batch, limits: Limits) -> Result<cg::Outcome> {
-        let _timer = timing::parallel("other vector work");
-        let mut count = 0;
-        let outcome = cg::iterate(
-            rhs,
-            limits,
-            |x| {
-                count += 1;
-                apply_hessian(target, &self.precisions, x)
-            },
-            |x| self.precondition(x),
-        )?;
-        if knob("TRACE", 0.0) > 0.0 {
-            eprintln!(
-                "cg {count} residual {:.3e} {:?}",
-                outcome.residual,
-                outcome.solution.dot(&outcome.solution) * (1.0 / target.dimension() as f64)
-            );
-        }
-        Ok(outcome)
-    }
-
     /// A solve that must reach its tolerance, since one cut short would understate the variances.
     fn solve(&self, target: &mut Target, rhs: Batch, tolerance: f64) -> Result<Batch> {
-        let iterations = 1000;
-        let cg::Outcome { solution, residual } =
-            self.iterate(target, rhs, Limits { tolerance, iterations })?;
-        if residual <= tolerance {
-            Ok(solution)
-        } else {
-            Err(SolveError::NotConverged { iterations, residual, tolerance }.into())
-        }
+        let _timer = timing::parallel("other vector work");
+        let apply = |x: &Batch| apply_hessian(target, &self.precisions, x);
+        Ok(cg::solve(rhs, tolerance, apply, |x| self.precondition(x))?.solution)
     }
 
     /// The first lane solves for the step. The others estimate γ = tr(√τ·J·H⁻¹·Jᵀ·√τ) by Hutchinson's
     /// method, with the same signs at every step so that the updates of δ and τ can settle.
-    pub fn propose(&self, target: &mut Target, point: &Point, tilt: &[f64]) -> Result<Proposal> {
-        let (mut loads, residuals) = (probes::loads(target, &self.precisions), weighted_residuals(target, point, &self.precisions));
-        loads.update(|row, probes| Lanes([residuals.values[row][0], probes[0], probes[1], probes[2]]));
-        let loads = Batch::new(loads.values, Batch::MAX_WIDTH);
+    pub fn propose(&self, target: &mut Target, point: &Point, slide: Option<&Slide>) -> Result<Proposal> {
+        let _timer = timing::parallel("other vector work");
+        let weights = target.likelihood.row_precisions(&self.precisions.noise);
+        let noise = Stream::new(target.seed, Purpose::Probe).normal(weights.len(), 0, Batch::MAX_WIDTH);
+        let loads = noise.map(|row, noise| {
+            let mut loads = noise.map(f64::signum) * weights[row].sqrt();
+            loads[0] = weights[row] * point.residuals.values[row][0];
+            loads
+        });
         let (mut rhs, prior_precision) = (target.model.pull_back(&loads)?, self.precisions.prior);
-        rhs.update(|i, value| value - Lanes([prior_precision * point.pull.values[i][0] + tilt[i], 0.0, 0.0, 0.0]));
-        let limits = Limits { tolerance: knob("STEPTOL", 0.1), iterations: knob("STEPITS", 50.0) as usize };
-        let solution = self.iterate(target, rhs.clone(), limits)?.solution;
+        rhs.update(|i, value| value - Lanes([prior_precision * point.pull.values[i][0], 0.0, 0.0, 0.0]));
+        let apply = |x: &Batch| apply_hessian(target, &self.precisions, x);
+        let solution = cg::iterate(rhs.clone(), STEP_LIMITS, apply, |x| self.precondition(x))?.solution;
         let changes = target.model.push_forward(&solution)?;
         let traces = target.likelihood.by_group(|row| loads.values[row] * changes.values[row]);
-        let counts = target.likelihood.counts();
-        let average = |(trace, count): (&Lanes, f64)| crate::linalg::mean(&trace.0[1..]).clamp(0.0, count);
+        let average = |(trace, count): (&Lanes, f64)| linalg::mean(&trace.0[1..]).clamp(0.0, count);
+        let mut step = solution.column(0);
+        if let Some(shift) = slide.map(|slide| slide.shift(&step)) {
+            step.iter_mut().zip(shift).for_each(|(step, shift)| *step += shift);
+        }
         Ok(Proposal {
-            step: solution.column(0),
+            decrement: linalg::dot(&step, &rhs.column(0)).max(0.0),
+            step,
             precisions: self.precisions.clone(),
-            effective_parameters: traces.iter().zip(counts).map(average).collect(),
-            decrement: solution.dot(&rhs)[0],
- probes: solution.columns().skip(1).collect(),
+            effective_parameters: traces.iter().zip(target.likelihood.counts()).map(average).collect(),
         })
     }
 }
@@ -164,10 +148,10 @@ impl Covariance for Iterative<'_> {
             Lanes::splat(self.precisions.prior.sqrt()),
             &target.prior.draw_forcing(stream, first, width)?,
         );
-        self.solve(target, forcing, knob("DRAWTOL", 0.01))
+        self.solve(target, forcing, DRAW_TOLERANCE)
     }
 
     fn apply(&self, target: &mut Target, x: &Batch) -> Result<Batch> {
-        self.solve(target, x.clone(), 3e-3)
+        self.solve(target, x.clone(), PRODUCT_TOLERANCE)
     }
 }

@@ -134,7 +134,7 @@ impl<'a> LowRank<'a> {
             (dense::multiply(self.jacobian.transpose(), &step), likelihood.row_precisions(&precisions.noise));
         let slope = changes.sum(|i, change| change * point.residuals.values[rows[i]] * weights[rows[i]])
             - step.dot(&point.pull) * precisions.prior;
-        Ok(Proposal { step: step.column(0), precisions, effective_parameters, decrement: slope[0].max(0.0), probes: Vec::new() })
+        Ok(Proposal { step: step.column(0), precisions, effective_parameters, decrement: slope[0].max(0.0) })
     }
 }
 

@@ -4,11 +4,11 @@
 //! Few measurements make H a low-rank update of the prior, which is inverted exactly. Many inform thousands
 //! of directions, and H is then solved with by preconditioned conjugate gradients.
 
+mod anchor;
 mod deflation;
 mod iterative;
 mod low_rank;
 pub(super) mod newton;
-mod probes;
 #[cfg(test)]
 mod tests;
 
@@ -19,10 +19,6 @@ use crate::model::Accuracy;
 use crate::store::{Store, StoreError};
 use iterative::Iterative;
 use low_rank::LowRank;
-
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
 
 /// Whether the Jacobian is small enough to be formed.
 pub fn is_low_rank(measurements: usize, dimension: usize) -> bool {
@@ -37,7 +33,7 @@ fn has_few_data(target: &Target) -> bool {
 /// accurate; a product with H needs only to keep its error below the noise.
 fn accuracy(target: &Target, precisions: &Precisions) -> Accuracy {
     let noise = target.likelihood.relative_noise(&precisions.noise);
-    let derivatives = if has_few_data(target) { 1e-4 } else { knob("DERIV", 0.1) * noise.min(0.1) };
+    let derivatives = if has_few_data(target) { 1e-4 } else { 0.1 * noise.min(0.1) };
     Accuracy { predictions: (2e-3 * noise).clamp(1e-10, 1e-4), derivatives: derivatives.max(1e-9) }
 }
 
@@ -73,10 +69,11 @@ pub(super) fn statistics(
     journal: &mut Journal,
 ) -> Result<(Estimate, Statistics)> {
     let dimension = target.dimension();
-    let draws = if has_few_data(target) {
-        (20_000_000 / dimension).clamp(64, 1024)
-    } else {
-        (2_000_000 / dimension).clamp(48, 256)
+    let draws = match dimension {
+        _ if has_few_data(target) => (20_000_000 / dimension).clamp(64, 1024),
+        ..10_000 => 128,
+        10_000..100_000 => 64,
+        _ => 32,
     };
     let (mut tally, checkpoint) = (Tally::new(target, settings, draws), journal.take_checkpoint());
     let estimate = match &checkpoint {

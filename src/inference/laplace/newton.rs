@@ -3,12 +3,13 @@
 //! # References
 //! MacKay (1992), Bayesian Interpolation, Neural Computation 4.
 
+use super::anchor::Anchor;
 use super::iterative::{Iterative, Use};
 use super::low_rank::LowRank;
 use super::{accuracy, has_few_data};
 use crate::inference::level::Projection;
 use crate::inference::{Estimate, Event, Journal, Precisions, Record, Result, Target};
-use crate::linalg::{self, Batch, Lanes};
+use crate::linalg::{self, Batch};
 use crate::store::Store;
 
 /// No step changes log k at any node by more than this, since the linearisation would not hold.
@@ -31,10 +32,8 @@ pub(super) struct Proposal {
     pub precisions: Precisions,
     /// γ for each group.
     pub effective_parameters: Vec<f64>,
-    /// stepᵀ·H·step.
+    /// How fast the objective falls along the step: about stepᵀ·H·step.
     pub decrement: f64,
-    /// The solutions for the random probes, if any were used.
-    pub probes: Vec<Vec<f64>>,
 }
 
 impl Point {
@@ -110,7 +109,7 @@ fn first_estimate(target: &mut Target) -> Result<Estimate> {
     let noise = target.likelihood.conditional_precisions(&misfits).iter().map(|tau| tau[0]).collect();
     let precisions =
         Precisions { prior: target.fixed_prior_precision.unwrap_or(target.prior.natural_precision()), noise };
-    Ok(Estimate { mean, precisions, effective_parameters: Vec::new(), converged: false, probes: Vec::new() })
+    Ok(Estimate { mean, precisions, effective_parameters: Vec::new(), converged: false })
 }
 
 /// Finds the mode. The mean of `start`, if any, is a deviation from the prior mean. A mesh that is not
@@ -122,12 +121,14 @@ pub fn fit(
     finest: bool,
     journal: &mut Journal,
 ) -> Result<Estimate> {
+    let anchor = if has_few_data(target) { None } else { Anchor::new(target)? };
     let (mut estimate, mut steps) = match (journal.take_checkpoint(), start) {
         (Some(store), _) => {
+            journal.discount(target);
             target.model.recall(store.get("run/model")?);
-            let estimate = Estimate::load("estimate", &store, target.dimension(), target.likelihood.groups.len())?;
-            let probes = store.get("newton/probes")?.chunks_exact(target.dimension()).map(<[f64]>::to_vec).collect();
-            (Estimate { probes, ..estimate }, store.number("newton/steps")? as usize)
+            let estimate =
+                Estimate::load("estimate", &store, target.dimension(), target.likelihood.groups.len())?;
+            (estimate, store.number("newton/steps")? as usize)
         }
         (None, Some(start)) => {
             let mut mean: Vec<f64> = start
@@ -137,13 +138,18 @@ pub fn fit(
                 .map(|(deviation, mean)| mean + deviation)
                 .collect();
             Projection::of(target).align(&mut mean, target.prior.mean());
+            if let Some(anchor) = &anchor {
+                target.linearise(&mean, accuracy(target, &start.precisions))?;
+                let shift = anchor.slide(target).map(|slide| slide.shift(&start.mean)).unwrap_or_default();
+                mean.iter_mut().zip(shift).for_each(|(value, shift)| *value += shift);
+            }
             (Estimate { mean, converged: false, ..start }, 0)
         }
         (None, None) => (first_estimate(target)?, 0),
     };
     journal.report(target, Event::Ready, None)?;
     while !estimate.converged && steps < max_steps {
-        let point = match advance(target, &mut estimate, if finest { 1.0 } else { 4.0 }) {
+        let point = match advance(target, &mut estimate, anchor.as_ref(), if finest { 1.0 } else { 4.0 }) {
             Ok(point) => point,
             Err(error) => {
                 return journal
@@ -162,22 +168,28 @@ fn state(estimate: &Estimate, steps: usize) -> Store<'_> {
     let mut store = Store::default();
     estimate.save("estimate", &mut store);
     store.put_number("newton/steps", steps as f64);
-    store.put("newton/probes", estimate.probes.concat());
     store
 }
 
 /// One step and one update of the precisions. A failure leaves the estimate as it was.
-fn advance(target: &mut Target, estimate: &mut Estimate, slack: f64) -> Result<Point> {
-    let tilt = super::probes::volume_gradient(target, estimate)?;
+fn advance(
+    target: &mut Target,
+    estimate: &mut Estimate,
+    anchor: Option<&Anchor>,
+    slack: f64,
+) -> Result<Point> {
     let predictions = target.linearise(&estimate.mean, accuracy(target, &estimate.precisions))?;
     let here = Point::new(target, &estimate.mean, &predictions)?;
     let proposal = match has_few_data(target) {
         true => LowRank::new(target)?.propose(target, &here, &estimate.precisions)?,
-        false => Iterative::new(target, &estimate.precisions, Use::Step)?.propose(target, &here, &tilt)?,
+        false => {
+            let slide = anchor.and_then(|anchor| anchor.slide(target));
+            Iterative::new(target, &estimate.precisions, Use::Step)?.propose(target, &here, slide.as_ref())?
+        }
     };
     let (mean, there) =
-        search_line(target, &estimate.mean, &here, &proposal, &tilt)?.unwrap_or((estimate.mean.clone(), here));
-    let Proposal { precisions, effective_parameters, decrement, probes, .. } = proposal;
+        search_line(target, &estimate.mean, &here, &proposal)?.unwrap_or((estimate.mean.clone(), here));
+    let Proposal { precisions, effective_parameters, decrement, .. } = proposal;
     let updated = evidence_update(
         target,
         &precisions,
@@ -188,10 +200,7 @@ fn advance(target: &mut Target, estimate: &mut Estimate, slack: f64) -> Result<P
     // The step is negligible once it is a tenth of a posterior standard deviation in each informed direction.
     let converged = decrement <= slack.powi(2) * 0.01 * effective_parameters.iter().sum::<f64>().max(1.0)
         && precisions_settled(target, &estimate.precisions, &updated, &effective_parameters, slack);
-    if super::knob("TRACE", 0.0) > 0.0 {
-        eprintln!("decrement {decrement:.3} gamma {effective_parameters:?}");
-    }
-    *estimate = Estimate { mean, precisions: updated, effective_parameters, converged, probes };
+    *estimate = Estimate { mean, precisions: updated, effective_parameters, converged };
     Ok(there)
 }
 
@@ -201,7 +210,6 @@ fn search_line(
     from: &[f64],
     here: &Point,
     proposal: &Proposal,
-    tilt: &[f64],
 ) -> Result<Option<(Vec<f64>, Point)>> {
     let Proposal { step, precisions, decrement, .. } = proposal;
     let (start, mut best) = (here.objective(target, precisions), None);
@@ -214,21 +222,15 @@ fn search_line(
             continue;
         };
         let point = Point::new(target, &field, &predictions)?;
-        let objective = point.objective(target, precisions) + length * linalg::dot(tilt, step);
+        let objective = point.objective(target, precisions);
         if objective < lowest {
             (lowest, best) = (objective, Some((field, point)));
         }
         let share = (start - objective) / (length * decrement);
-        if share > 0.3 || (best.is_some() && objective > lowest) {
+        if share > 0.3 || *decrement == 0.0 || (best.is_some() && objective > lowest) {
             break;
         }
         length *= if share.is_finite() { (0.5 / (1.0 - share)).clamp(0.1, 0.7) } else { 0.1 };
     }
     Ok(best)
-}
-
-/// The gradient of the log-posterior by the measurements.
-pub(super) fn weighted_residuals(target: &Target, point: &Point, precisions: &Precisions) -> Batch {
-    let weights = target.likelihood.row_precisions(&precisions.noise);
-    point.residuals.map(|row, residual| residual * Lanes::splat(weights[row]))
 }

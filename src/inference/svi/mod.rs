@@ -37,9 +37,9 @@ const ADJOINT_TOLERANCE: f64 = 0.005;
 /// The convergence test compares the ELBO over two windows of this many iterations.
 const WINDOW: usize = 50;
 
-fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
+/// From a Newton start, the mean is nearly right and the factor far from it. So the mean steps at this share
+/// of the learning rate, and the factor at this multiple.
+const NEWTON_RATES: (f64, f64) = (0.02, 4.0);
 
 /// One batch of samples on its way through an iteration.
 struct Samples {
@@ -180,11 +180,12 @@ impl<'s> Svi<'s> {
         let _timer = timing::parallel("optimizer step");
         let (settings, done) = (self.settings, self.elbos.len());
         let rate = settings.learning_rate / settings.decay.map_or(1.0, |decay| 1.0 + done as f64 / decay);
-        let step = Step { optimizer: settings.optimizer.rule(), number: done + 1, rate };
-        let mean_rate = if self.starts_from_newton() { rate * knob("MEANRATE", 0.02) } else { rate };
-        self.moments.ascend_double(Step { rate: mean_rate, ..step }, &gradient.mean, &mut self.estimate.mean);
+        let step =
+            |share: f64| Step { optimizer: settings.optimizer.rule(), number: done + 1, rate: rate * share };
+        let (for_mean, for_factor) = if self.starts_from_newton() { NEWTON_RATES } else { (1.0, 1.0) };
+        self.moments.ascend_double(step(for_mean), &gradient.mean, &mut self.estimate.mean);
         Projection::of(target).align(&mut self.estimate.mean, target.prior.mean());
-        self.family.ascend(gradient, step, settings.natural_gradient == NaturalGradient::Full);
+        self.family.ascend(gradient, step(for_factor), settings.natural_gradient == NaturalGradient::Full);
         Ok(())
     }
 
@@ -245,7 +246,6 @@ impl<'s> Svi<'s> {
             },
             effective_parameters: Vec::new(),
             converged: false,
-            probes: Vec::new(),
         });
         let estimate = Estimate { converged: false, ..estimate };
         Ok(Self { settings, estimate, family, moments: Moments::new(target.dimension()), elbos: Vec::new() })

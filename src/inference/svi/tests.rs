@@ -66,14 +66,24 @@ struct Reveal;
 
 impl Optimizer for Reveal {
     fn ascend(&self, _: usize, rate: f64, slice: Slice) {
-        slice.parameters.iter_mut().zip(slice.gradient).for_each(|(value, gradient)| *value += rate as f32 * gradient);
+        slice
+            .parameters
+            .iter_mut()
+            .zip(slice.gradient)
+            .for_each(|(value, gradient)| *value += rate as f32 * gradient);
     }
 }
 
 /// The diagonal before the softplus, then the entries below it.
 fn parameters(family: &dyn Family) -> Vec<f64> {
     let all = |factor: &factor::Factor| {
-        factor.training.raw_diagonal.iter().copied().chain(factor.lower.below.iter().map(|&v| v.into())).collect()
+        factor
+            .training
+            .raw_diagonal
+            .iter()
+            .copied()
+            .chain(factor.lower.below.iter().map(|&v| v.into()))
+            .collect()
     };
     family.factor().map_or(Vec::new(), all)
 }
@@ -81,12 +91,17 @@ fn parameters(family: &dyn Family) -> Vec<f64> {
 /// T for some parameters, built from the definition of each family.
 fn dense_root(kind: FamilyKind, factor: &factor::Factor, parameters: &[f64]) -> Mat<f64> {
     let size = factor.lower.diagonal.len();
-    let mut lower = Mat::from_fn(size, size, |i, j| f64::from(i == j) * (parameters[i].exp().ln_1p() + 1e-9f64.sqrt()));
+    let mut lower =
+        Mat::from_fn(size, size, |i, j| f64::from(i == j) * (parameters[i].exp().ln_1p() + 1e-9f64.sqrt()));
     let entries = (0..size).flat_map(|j| factor.lower.pattern.list(j).iter().map(move |&i| (i as usize, j)));
     for ((i, j), value) in entries.zip(&parameters[size..]) {
         lower[(i, j)] = if kind == FamilyKind::BandedCovariance { value * lower[(i, i)] } else { *value };
     }
-    let root = if kind == FamilyKind::BandedCovariance { lower } else { lower.transpose().partial_piv_lu().inverse() };
+    let root = if kind == FamilyKind::BandedCovariance {
+        lower
+    } else {
+        lower.transpose().partial_piv_lu().inverse()
+    };
     matrix_of(size, |x| factor.to_nodes(x)) * root
 }
 
@@ -99,9 +114,15 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
     let log_density = |x: &Mat<f64>| Mat::from_fn(size, x.ncols(), |i, j| (x[(i, j)] + i as f64).sin()).sum();
     let batches = [noise(1, size, 4), noise(2, size, 2)];
     let white = Mat::from_fn(size, 6, |i, j| batches[j / 4].values[i][j % 4]);
-    let cases = [SparsePrecision, MeanField, BandedCovariance].into_iter().flat_map(|kind| [(kind, false), (kind, true)]);
+    let cases = [SparsePrecision, MeanField, BandedCovariance]
+        .into_iter()
+        .flat_map(|kind| [(kind, false), (kind, true)]);
     for (kind, natural) in cases {
-        let mut family = family::initial(&problem.prior, &Settings { family: kind, initial_variance: 0.3, ..settings(&problem) }).unwrap();
+        let mut family = family::initial(
+            &problem.prior,
+            &Settings { family: kind, initial_variance: 0.3, ..settings(&problem) },
+        )
+        .unwrap();
         let below = &mut family.factor_mut().unwrap().lower.below;
         below.iter_mut().enumerate().for_each(|(i, value)| *value += 0.1 * (i as f32).sin());
         let before = parameters(&*family);
@@ -134,7 +155,8 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
             // The Fisher information of a Gaussian is ½·tr((Σ⁻¹·∂Σ)²).
             for i in 0..before.len() {
                 let moved = root_at(&[&before[..i], &[before[i] + 1e-6], &before[i + 1..]].concat());
-                let change = &whitener * (&moved * moved.transpose() - &covariance) * whitener.transpose() / 1e-6;
+                let change =
+                    &whitener * (&moved * moved.transpose() - &covariance) * whitener.transpose() / 1e-6;
                 by_factor[(i, 0)] /= change.squared_norm_l2() / 2.0;
             }
         }
@@ -153,7 +175,10 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
 
 #[test]
 fn a_point_climbs_to_the_mode() {
-    let point = solve(problem(STRIP, &["inference.family=point", "inference.decay=100", "inference.iterations=1500"]));
+    let point = solve(problem(
+        STRIP,
+        &["inference.family=point", "inference.decay=100", "inference.iterations=1500"],
+    ));
     let mode = solve(problem(STRIP, &["inference.method=laplace"]));
     assert_close(&column(&point.fit.estimate.mean), &column(&mode.fit.estimate.mean), 2e-3);
     assert!(point.fit.statistics.std.iter().all(|&std| std == 0.0));
@@ -161,10 +186,17 @@ fn a_point_climbs_to_the_mode() {
 
 #[test]
 fn the_optimizers_take_the_published_steps() {
-    for (kind, second_size) in [(OptimizerKind::Adam, ((0.999 * 16.0 + 1.0) / 1.999f64).sqrt()), (OptimizerKind::AdaMax, 0.999 * 4.0)] {
+    for (kind, second_size) in [
+        (OptimizerKind::Adam, ((0.999 * 16.0 + 1.0) / 1.999f64).sqrt()),
+        (OptimizerKind::AdaMax, 0.999 * 4.0),
+    ] {
         let (mut moments, mut value) = (Moments::new(1), [0.0]);
         for (number, gradient) in [(1, 4.0), (2, -1.0)] {
-            moments.ascend_double(Step { optimizer: kind.rule(), number, rate: 0.5 }, &[gradient], &mut value);
+            moments.ascend_double(
+                Step { optimizer: kind.rule(), number, rate: 0.5 },
+                &[gradient],
+                &mut value,
+            );
         }
         let expected = 0.5 + 0.5 * (0.9 * 4.0 - 1.0) / 1.9 / second_size;
         assert!((value[0] - expected).abs() < 1e-5, "{kind:?}: {value:?} against {expected}");
@@ -176,17 +208,24 @@ fn sampled_variances_have_the_error_that_they_report() {
     let overrides = ["mesh.cells=[40, 30]", "inference.iterations=20", "inference.variance_samples=64"];
     let mut outcome = solve(problem(STRIP, &overrides));
     let family = &**outcome.fit.family.as_ref().unwrap();
-    let exact = crate::inference::statistics::exact_variances(&mut outcome.problem.target(), &family).unwrap();
+    let exact =
+        crate::inference::statistics::exact_variances(&mut outcome.problem.target(), &family).unwrap();
     let statistics = &outcome.fit.statistics;
-    let errors: Vec<f64> = statistics.std.iter().zip(exact).map(|(std, exact)| std / exact.sqrt() - 1.0).collect();
+    let errors: Vec<f64> =
+        statistics.std.iter().zip(exact).map(|(std, exact)| std / exact.sqrt() - 1.0).collect();
     let (bias, scatter) = (linalg::mean(&errors), linalg::standard_deviation(&errors));
     assert!(statistics.draws == 64 && bias.abs() < 0.02, "{bias}");
-    assert!((scatter / statistics.std_error - 1.0).abs() < 0.25, "{scatter} against {}", statistics.std_error);
+    assert!(
+        (scatter / statistics.std_error - 1.0).abs() < 0.25,
+        "{scatter} against {}",
+        statistics.std_error
+    );
 }
 
 #[test]
 fn a_rising_elbo_has_not_levelled_off() {
-    let history = |slope: f64| (0..100).map(|t| slope * f64::from(t) + f64::from(t * t).sin()).collect::<Vec<_>>();
+    let history =
+        |slope: f64| (0..100).map(|t| slope * f64::from(t) + f64::from(t * t).sin()).collect::<Vec<_>>();
     assert!(has_levelled_off(&history(0.0), 0.5) && !has_levelled_off(&history(0.1), 0.5));
     assert!(!has_levelled_off(&history(0.0)[..99], 0.5));
 }

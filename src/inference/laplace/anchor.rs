@@ -1,0 +1,85 @@
+//! Places the mean along directions that the data cannot see.
+//!
+//! Such directions V(x) depend on the field itself: velocities are blind to any function of the pressure. The
+//! mode is where V(x)ᵀ·Q·(x − μ₀) = 0, and is biased, because V(x) carries the field's own detail, which
+//! a move along it can cancel. The same condition with the directions V₀ of the prior mean holds on average for
+//! any field from the prior. So V₀ serves as an instrument, and the mean is moved along V(x) to meet it.
+
+use faer::Mat;
+
+use crate::inference::level::Projection;
+use crate::inference::{Result, Target};
+use crate::linalg::{Batch, Lanes, dense};
+use crate::model::Accuracy;
+
+/// V₀ᵀ·Q·V(x) must be at least this share of V₀ᵀ·Q·V₀. A weaker instrument would magnify its own error.
+const LEAST_STRENGTH: f64 = 0.3;
+
+/// The smoothest blind directions of the prior mean.
+pub(super) struct Anchor {
+    /// Q·V₀ and V₀ᵀ·Q·V₀.
+    pulls: Batch,
+    energies: Mat<f64>,
+}
+
+/// The projection along V(x) onto the fields that meet the condition.
+pub(super) struct Slide<'a> {
+    anchor: &'a Anchor,
+    directions: Batch,
+    /// (V₀ᵀ·Q·V(x))⁻¹, for the directions in use.
+    inverse: Mat<f64>,
+}
+
+fn directions(target: &Target) -> Option<Batch> {
+    let columns = target.model.blind_directions(Batch::MAX_WIDTH);
+    (!columns.is_empty()).then(|| Projection::of(target).apply(Batch::from_columns(&columns)))
+}
+
+/// aᵀ·b.
+fn gram(a: &Batch, b: &Batch) -> Mat<f64> {
+    let rows: Vec<Lanes> = (0..a.width()).map(|i| b.sum(|node, value| value * a.values[node][i])).collect();
+    Mat::from_fn(a.width(), b.width(), |i, j| rows[i][j])
+}
+
+impl Anchor {
+    /// `None` unless the model is blind. Leaves the model linearised at the prior mean.
+    pub fn new(target: &mut Target) -> Result<Option<Self>> {
+        if !target.model.is_blind() {
+            return Ok(None);
+        }
+        target.linearise(target.prior.mean(), Accuracy::uniform(1e-4))?;
+        let Some(directions) = directions(target) else { return Ok(None) };
+        let pulls = target.prior.apply_precision(&directions, 1e-6)?;
+        Ok(Some(Self { energies: gram(&pulls, &directions), pulls }))
+    }
+
+    /// The projection where the model was last linearised, for as many directions as are strong there.
+    pub fn slide(&self, target: &Target) -> Option<Slide<'_>> {
+        let directions = directions(target)?;
+        let products = gram(&self.pulls, &directions);
+        let is_strong = |&count: &usize| {
+            let margin =
+                Mat::from_fn(count, count, |i, j| products[(i, j)] - LEAST_STRENGTH * self.energies[(i, j)]);
+            dense::inverse(margin.as_ref()).is_ok()
+        };
+        let count = (1..=products.nrows().min(products.ncols())).rev().find(is_strong)?;
+        let products = products.get(..count, ..count);
+        let normal = dense::inverse(dense::product(products.transpose(), products).as_ref()).ok()?;
+        Some(Slide {
+            anchor: self,
+            directions,
+            inverse: dense::product(normal.as_ref(), products.transpose()),
+        })
+    }
+}
+
+impl Slide<'_> {
+    /// What to add to a deviation from the prior mean, or to a step, so that it meets the condition.
+    pub fn shift(&self, deviation: &[f64]) -> Vec<f64> {
+        let (excess, count) =
+            (self.anchor.pulls.sum(|node, pull| pull * deviation[node]), self.inverse.nrows());
+        let along = |i: usize| (0..count).map(|j| self.inverse[(i, j)] * excess[j]).sum::<f64>();
+        let factors = Lanes::from_fn(|i| if i < count { -along(i) } else { 0.0 });
+        self.directions.values.iter().map(|&direction| (direction * factors).total()).collect()
+    }
+}
