@@ -2,6 +2,8 @@
 
 mod cursor;
 mod sections;
+#[cfg(test)]
+mod tests;
 
 use std::path::Path;
 

@@ -1,0 +1,146 @@
+//! Runs that are interrupted, killed, extended, or short of disk.
+
+use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::sandbox::{MANY_DATA, SVI, Sandbox};
+
+fn start(sandbox: &Sandbox, arguments: &str) -> Child {
+    sandbox.command(arguments).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
+}
+
+fn svi(iterations: usize, directory: &str) -> String {
+    format!("infer square.toml {SVI} --set inference.iterations={iterations} -o {directory} --resume")
+}
+
+#[test]
+fn a_run_killed_at_random_moments_ends_as_an_uninterrupted_one() {
+    let few = format!("{SVI} --set inference.iterations=80");
+    for options in
+        [MANY_DATA, "--set mesh.cells=[10,10]", &few, &format!("{few} --set inference.start=newton")]
+    {
+        let sandbox = Sandbox::new();
+        // A checkpoint after every step makes most kills fall into the writing of one.
+        let run = format!("infer square.toml {options} --set output.checkpoint_seconds=1e-6 --resume -o");
+        let started = Instant::now();
+        let whole = sandbox.json(&format!("{run} whole"));
+        let duration = started.elapsed();
+        for attempt in 1.. {
+            let mut child = start(&sandbox, &format!("{run} killed"));
+            sleep(duration.mul_f64(0.02 * f64::from(attempt) + 0.2 * (f64::from(attempt) * 0.618).fract()));
+            child.kill().unwrap();
+            if let Some(code) = child.wait().unwrap().code() {
+                assert_eq!(code, 0, "{options}");
+                break;
+            }
+        }
+        assert!(sandbox.posterior("killed") == sandbox.posterior("whole"), "{options}");
+        assert_eq!(
+            sandbox.json(&format!("{run} killed"))["forward_solves"],
+            whole["forward_solves"],
+            "{options}"
+        );
+        assert_eq!(
+            sandbox.column("killed/history.csv", "prior_precision"),
+            sandbox.column("whole/history.csv", "prior_precision")
+        );
+    }
+}
+
+#[test]
+fn every_family_can_be_extended() {
+    for family in ["sparse-precision", "mean-field", "banded-covariance", "point"] {
+        let sandbox = Sandbox::new();
+        for run in [svi(40, "whole"), svi(13, "parts"), svi(40, "parts")] {
+            sandbox.json(&format!("{run} --set inference.family={family}"));
+        }
+        assert!(sandbox.posterior("parts") == sandbox.posterior("whole"), "{family}");
+    }
+}
+
+#[test]
+#[cfg(unix)]
+fn a_signal_leaves_a_checkpoint_and_a_running_run_keeps_its_directory() {
+    for signal in ["INT", "TERM"] {
+        let sandbox = Sandbox::new();
+        let mut child = start(&sandbox, &svi(10_000_000, "out"));
+        while std::fs::read_to_string(sandbox.path("out/history.csv")).unwrap_or_default().lines().count() < 3
+        {
+            assert!(child.try_wait().unwrap().is_none());
+            sleep(Duration::from_millis(2));
+        }
+        sandbox.refuses(&svi(5, "out"), &["another run is using this directory"]);
+        assert!(
+            Command::new("sh")
+                .args(["-c", &format!("kill -{signal} {}", child.id())])
+                .status()
+                .unwrap()
+                .success()
+        );
+        assert_eq!(child.wait().unwrap().code(), Some(130));
+        let done = sandbox.column("out/history.csv", "iteration").len();
+        let (_, progress) = sandbox.expect(0, &svi(done + 2, "out"));
+        assert!(
+            progress.contains(&format!("iteration {}/", done + 1)) && !progress.contains("iteration 1/"),
+            "{progress}"
+        );
+    }
+}
+
+#[test]
+fn a_damaged_checkpoint_gives_way_to_the_one_before() {
+    let sandbox = Sandbox::new();
+    let damage = |name: &str| {
+        let mut bytes = std::fs::read(sandbox.path(name)).unwrap();
+        bytes[2000] ^= 1;
+        sandbox.write(name, bytes);
+    };
+    for run in [svi(30, "whole"), svi(10, "out"), svi(20, "out")] {
+        sandbox.json(&run);
+    }
+    damage("out/checkpoint.bin");
+    assert!(sandbox.expect(0, &svi(30, "out")).1.contains("continuing from the one before"));
+    assert!(sandbox.posterior("out") == sandbox.posterior("whole"));
+    damage("out/checkpoint.bin");
+    sandbox.write("out/checkpoint.previous.bin", "");
+    sandbox.refuses(&svi(40, "out"), &["checkpoint.bin", "damaged", "--force"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_full_disk_is_reported_and_loses_nothing() {
+    for file in ["checkpoint.bin", "posterior.h5"] {
+        let sandbox = Sandbox::new();
+        sandbox.json(&svi(20, "whole"));
+        sandbox.json(&svi(10, "out"));
+        let before = sandbox.posterior("out");
+        std::os::unix::fs::symlink("/dev/full", sandbox.path(&format!("out/{file}.partial"))).unwrap();
+        let (_, message) = sandbox.expect(1, &svi(20, "out"));
+        assert!(message.contains(file) && message.contains("No space left"), "{message}");
+        assert!(sandbox.posterior("out") == before);
+        sandbox.json(&svi(20, "out"));
+        assert!(sandbox.posterior("out") == sandbox.posterior("whole"));
+    }
+}
+
+#[test]
+fn a_changed_problem_is_not_resumed() {
+    let sandbox = Sandbox::new();
+    let run = format!("{} --set observations.file=data.csv", svi(5, "out"));
+    sandbox.write("data.csv", "x,y,p\n0.3,0.3,0.9\n0.6,0.6,0.6\n");
+    sandbox.json(&run);
+    assert!(sandbox.expect(0, &run).1.contains("finished already"));
+    sandbox.refuses(&format!("{run} --set prior.range=0.5"), &["prior.range was 0.7 and is now 0.5"]);
+    sandbox.refuses(&format!("{run} --set mesh.refinement=1"), &["mesh.refinement was 0 and is now 1"]);
+    sandbox.write("data.csv", "x,y,p\n0.3,0.3,0.9\n0.6,0.6,0.7\n");
+    sandbox.refuses(&run, &["the data was"]);
+}
+
+#[test]
+fn a_run_that_diverges_keeps_its_last_good_state() {
+    let sandbox = Sandbox::new();
+    let (_, message) = sandbox.expect(1, &format!("{} --set inference.learning_rate=1e4", svi(50, "out")));
+    assert!(message.contains("diverged") && message.contains("last good state"), "{message}");
+    assert!(sandbox.path("out/checkpoint.bin").exists() && !sandbox.path("out/posterior.h5").exists());
+}

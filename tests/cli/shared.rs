@@ -1,0 +1,61 @@
+//! The reference data in `../shared`: the output of the authors' solver, and another project's meshes.
+
+use crate::sandbox::{Sandbox, distance, number};
+
+const SHARED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
+
+/// The volume, and the distance of the predicted velocities from those of a case.
+fn compare(case: &str, dim: usize, config: &str) -> (f64, f64) {
+    let (sandbox, folder) = (Sandbox::new(), format!("{SHARED}/reference/{case}"));
+    let reference = format!("{folder}/velocities.csv");
+    sandbox.write(
+        "case.toml",
+        format!("{}\nobservations.file = '{reference}'", config.replace("CASE", &folder)),
+    );
+    let volume = number(&sandbox.json("forward case.toml -o out --threads 2")["volume"]);
+    let velocities = |file: &str| {
+        ["ux", "uy", "uz"][..dim].iter().flat_map(|name| sandbox.column(file, name)).collect::<Vec<_>>()
+    };
+    let distance = distance(&velocities("out/predictions.csv"), &velocities(&reference));
+    println!("{case}: velocities {distance:.1e}");
+    (volume, distance)
+}
+
+#[test]
+#[ignore = "reads ../shared"]
+fn the_authors_meshes_give_their_velocities() {
+    let config = "mesh.file = 'CASE/mesh.msh'\ntruth.file = 'CASE/nodes.csv'\nflow = { source = 1, boundary.outer.pressure = 0 }";
+    for (case, dim, expected) in [("shell-3d-r2", 3, 4.075571), ("shell-2d-r3", 2, 2.858849)] {
+        let (volume, distance) = compare(case, dim, config);
+        assert!((volume / expected - 1.0).abs() < 1e-5 && distance < 1e-4);
+    }
+}
+
+#[test]
+#[ignore = "reads ../shared"]
+fn the_papers_problem_gives_the_authors_velocities() {
+    let config = format!(
+        "extends = '{}/configs/paper/problem.toml'\nsolver.tolerance = 1e-4",
+        env!("CARGO_MANIFEST_DIR")
+    );
+    assert!(compare("shell-3d-r4", 3, &config).1 < 0.01);
+}
+
+#[test]
+#[ignore = "reads ../shared"]
+fn another_projects_meshes_have_their_volumes() {
+    for (name, boundary, expected) in [
+        ("gmsh-hex-20node", "outer", 0.785_276_18),
+        ("hybrid_hexwedge", "all", 3_599_959_741.875),
+        ("gmsh-3d-ascii-64", "boundary", 1.0),
+        ("gmsh-3d-binary-64", "boundary", 1.0),
+        ("mesh-3d-box-innersphere_bin", "1", 1.0),
+        ("cube_q2", "xmin", 1.0),
+    ] {
+        let sandbox = Sandbox::new();
+        let flow = format!("flow = {{ source = 1, boundary.{boundary}.pressure = 0 }}\ntruth.log_k = 0");
+        sandbox.write("mesh.toml", format!("mesh.file = '{SHARED}/meshes/{name}.msh'\n{flow}"));
+        let volume = number(&sandbox.json("forward mesh.toml")["volume"]);
+        assert!((volume / expected - 1.0).abs() < 1e-7, "{name}: {volume}");
+    }
+}
