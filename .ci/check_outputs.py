@@ -71,7 +71,11 @@ def check_report(directory: Path) -> None:
 def main(bfr: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         directory = Path(folder)
-        options = ["inference.method=svi", "inference.iterations=20", f'flow.experiments."{HOSTILE_NAME}"={{}}']
+        options = [
+            "inference.method=svi",
+            "inference.iterations=20",
+            f'flow.experiments."{HOSTILE_NAME}"={{}}',
+        ]
         run(bfr, "infer", QUICKSTART, "--output", directory, *[f"--set={option}" for option in options])
         check_fields(directory)
         check_report(directory)

@@ -111,6 +111,9 @@ pub trait Prior: Sync {
     /// Draws `first..first + width` from N(0, Q).
     fn draw_forcing(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError>;
 
+    /// Damps what varies within a cell, and keeps the larger scales.
+    fn smooth(&self, x: Batch) -> Batch;
+
     /// The δ at which the field varies by about one across the domain. It carries δ's units.
     fn natural_precision(&self) -> f64;
 

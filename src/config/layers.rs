@@ -175,11 +175,17 @@ impl Layers {
     pub fn add_file(&mut self, path: &Path, chain: &mut Vec<PathBuf>) -> Result<(), ConfigError> {
         let text = text::read(path, LIMIT_MIB).map_err(|error| ConfigError(error.to_string()))?;
         chain.push(path.canonicalize().unwrap_or_else(|_| path.to_owned()));
-        self.add_text(&text, path, chain)
+        self.add_text(&text, path, path.parent().unwrap_or(Path::new("")), chain)
     }
 
-    pub fn add_text(&mut self, text: &str, path: &Path, chain: &mut Vec<PathBuf>) -> Result<(), ConfigError> {
-        let folder = path.parent().unwrap_or(Path::new(""));
+    /// `folder` is what the paths in the text are relative to.
+    pub fn add_text(
+        &mut self,
+        text: &str,
+        path: &Path,
+        folder: &Path,
+        chain: &mut Vec<PathBuf>,
+    ) -> Result<(), ConfigError> {
         let mut entries =
             Source { text, name: path.display().to_string(), is_file: true, folder, entries: Vec::new() }
                 .parse()?;

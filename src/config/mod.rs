@@ -120,10 +120,10 @@ impl Config {
         Ok(Self { overrides: overrides.to_vec(), ..Self::interpret(&layers, path)? })
     }
 
-    /// A config from its text; `path` stands for it in messages.
+    /// A resolved config from its text; `path` stands for it in messages.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
         let mut layers = Layers::default();
-        layers.add_text(text, path, &mut Vec::new())?;
+        layers.add_text(text, path, Path::new(""), &mut Vec::new())?;
         Self::interpret(&layers, path)
     }
 

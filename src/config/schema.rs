@@ -79,10 +79,8 @@ mod tests {
             )
         };
         let expected: Vec<String> = KEYS.iter().map(row).collect();
-        let section = include_str!("../../docs/config.md")
-            .split("\n## ")
-            .find(|section| section.starts_with("Keys"))
-            .unwrap();
+        let page = std::fs::read_to_string(crate::testing::in_repository("docs/config.md")).unwrap();
+        let section = page.split("\n## ").find(|section| section.starts_with("Keys")).unwrap();
         let listed: Vec<&str> = section.lines().filter(|line| line.starts_with("| `")).collect();
         assert!(listed == expected, "the table in docs/config.md should read:\n{}\n", expected.join("\n"));
     }

@@ -25,27 +25,28 @@ pub fn is_identified(model: &mut dyn Model, likelihood: &Likelihood, field: &[f6
 
 /// The constant field that explains the data best, between e⁻⁶⁰ and e³⁰ so that any units will do.
 pub fn best_constant(model: &mut dyn Model, likelihood: &Likelihood, dimension: usize) -> Result<f64> {
-    model.set_accuracy(Accuracy::uniform(1e-6));
-    let mut best_of = |levels: Vec<f64>| -> Result<f64> {
-        let mut scores = Vec::new();
-        for levels in levels.chunks(Batch::MAX_WIDTH) {
-            let constants = Lanes::from_fn(|lane| levels[lane % levels.len()]);
-            let predictions = model.predict(&Batch::from_rows(dimension, levels.len(), |_| constants))?;
-            // Every group counts by the logarithm of its misfit: a constant field fits none to its noise.
-            let misfits = likelihood.misfits(&likelihood.residuals(&predictions));
-            let terms = misfits.iter().zip(likelihood.counts());
-            let score: Lanes = terms
-                .map(|(misfit, count)| misfit.map(|misfit| (misfit + f64::MIN_POSITIVE).ln()) * count)
-                .sum();
-            scores.extend(score.0.into_iter().zip(levels.iter().copied()));
-        }
-        Ok(scores.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).map_or(0.0, |best| best.1))
+    model.set_accuracy(Accuracy::uniform(1e-4));
+    // Every group counts by the logarithm of its misfit: a constant field fits none to its noise.
+    let mut scores_of = |levels: Lanes| -> Result<Lanes> {
+        let predictions = model.predict(&Batch::from_rows(dimension, Batch::MAX_WIDTH, |_| levels))?;
+        let misfits = likelihood.misfits(&likelihood.residuals(&predictions));
+        let terms = misfits.iter().zip(likelihood.counts());
+        Ok(terms.map(|(misfit, count)| misfit.map(|misfit| (misfit + f64::MIN_POSITIVE).ln()) * count).sum())
     };
-    let mut spacing = 2.0;
-    let mut best = best_of((-30..=15).map(|step| f64::from(step) * spacing).collect())?;
-    while spacing > 1e-5 {
-        spacing /= 4.0;
-        best = best_of((-3..=4).map(|step| best + f64::from(step) * spacing).collect())?;
+    // A scan, and then ever finer ones about the best level so far.
+    let (mut best, mut lowest) = (-15.0, f64::INFINITY);
+    for (spacing, batches) in
+        [(2.0, 12), (0.5, 2), (0.2, 1), (0.08, 1), (0.03, 1), (0.012, 1), (0.005, 1), (0.002, 1)]
+    {
+        let first = best - spacing * (2.0 * f64::from(batches) - 0.5);
+        for batch in 0..batches {
+            let levels = Lanes::from_fn(|lane| first + spacing * (4.0 * f64::from(batch) + lane as f64));
+            for (score, level) in scores_of(levels)?.0.into_iter().zip(levels.0) {
+                if score < lowest {
+                    (best, lowest) = (level, score);
+                }
+            }
+        }
     }
     Ok(best)
 }

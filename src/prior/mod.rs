@@ -128,6 +128,10 @@ impl FieldPrior {
         }
     }
 
+    fn two_level(&self) -> &TwoLevel {
+        self.two_level.get_or_init(|| TwoLevel::new(self))
+    }
+
     /// Draws from N(0, M).
     fn white_noise(&self, stream: Stream, first: usize, width: usize) -> Batch {
         self.mass.colour(&stream.normal(self.space.weights.len(), first, width))
@@ -170,6 +174,10 @@ impl Prior for FieldPrior {
         })
     }
 
+    fn smooth(&self, x: Batch) -> Batch {
+        self.two_level().smooth(self, x)
+    }
+
     /// A field's variance is about ℓ^(order − d)/(8πδ), over the length ℓ that the domain or κ allows.
     fn natural_precision(&self) -> f64 {
         let length = (self.size / 2.0).min(self.kappa2.sqrt().recip());
@@ -195,6 +203,6 @@ impl Prior for FieldPrior {
         rows: &Csr,
         weights: &[f64],
     ) -> Result<Preconditioner<'_>, SolveError> {
-        self.two_level.get_or_init(|| TwoLevel::new(self)).preconditioner(self, precision, rows, weights)
+        self.two_level().preconditioner(self, precision, rows, weights)
     }
 }

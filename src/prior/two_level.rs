@@ -90,6 +90,15 @@ impl TwoLevel {
         Self { interpolation, restriction, coarse_precision, diagonal, largest, analysis: Mutex::new(None) }
     }
 
+    /// Eight Jacobi steps on A\*, which all but remove the upper half of its spectrum.
+    pub fn smooth(&self, prior: &FieldPrior, mut x: Batch) -> Batch {
+        for _ in 0..8 {
+            let image = prior.operator.apply(&x);
+            x.update(|i, value| value - image.values[i] * (self.largest * self.diagonal[i]).recip());
+        }
+        x
+    }
+
     fn factor(&self, matrix: &Csr) -> Result<Preconditioner<'static>, SolveError> {
         let _timer = timing::parallel("coarse Hessian factor");
         let mut analysis = self.analysis.lock().unwrap_or_else(PoisonError::into_inner);

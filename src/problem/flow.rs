@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::{Error, Notes, Result};
 use crate::config::{Config, ExperimentConfig, Located};
 use crate::darcy::{Condition, Darcy, Experiment, Probe, Sensor, Well};
@@ -171,12 +173,12 @@ pub(super) fn experiments(
     })
 }
 
-/// The index of an experiment: by its name as spelled or, failing that, in any letter case.
+/// The index of an experiment: by its name as spelled or, failing that, in any letter case and Unicode form.
 pub(super) fn experiment_named(config: &Config, name: &str) -> std::result::Result<usize, String> {
     let names: Vec<&str> = config.experiments.iter().map(|experiment| &experiment.name[..]).collect();
     let exact =
         names.iter().position(|&known| known == name).or((name.is_empty() && names.len() == 1).then_some(0));
-    exact.or_else(|| names.iter().position(|known| known.to_lowercase() == name.to_lowercase())).ok_or_else(|| match (name, &names[..]) {
+    exact.or_else(|| names.iter().position(|known| known.to_lowercase().nfc().eq(name.to_lowercase().nfc()))).ok_or_else(|| match (name, &names[..]) {
         (_, [""]) => format!("the config defines no experiment `{name}`; add [flow.experiments.\"{name}\"], or remove the column"),
         ("", _) => format!("there are several experiments, so this needs an `experiment` out of {}", names.join(", ")),
         _ => format!("the config defines no experiment `{name}`; it has {}", names.join(", ")),

@@ -78,8 +78,22 @@ impl Problem {
         let setup_solves = model.take_solves();
         model.recall(&[]);
         let prior = domain.prior(mean)?;
-        let Domain { config, space, truth, coarser } = domain;
         Ok(Self {
+            setup_solves,
+            ..Self::of(domain, observations, model, prior, likelihood, level_identified)
+        })
+    }
+
+    fn of(
+        domain: Domain,
+        observations: Observations,
+        model: Darcy,
+        prior: FieldPrior,
+        likelihood: Likelihood,
+        level_identified: bool,
+    ) -> Self {
+        let (Domain { config, space, truth, coarser }, setup_solves) = (domain, Solves::default());
+        Self {
             config,
             space,
             observations,
@@ -90,7 +104,7 @@ impl Problem {
             level_identified,
             coarser,
             setup_solves,
-        })
+        }
     }
 
     /// A problem whose parts were validated before: a stored one, or this one on another mesh.
@@ -104,19 +118,7 @@ impl Problem {
         let model = flow::model(&domain.config, &domain.space, &observations, Placement::Nearest)?;
         let (prior, likelihood) =
             (domain.prior(mean)?, data::likelihood(&domain.config, &observations, fitted));
-        let Domain { config, space, truth, coarser } = domain;
-        Ok(Self {
-            config,
-            space,
-            observations,
-            truth,
-            model,
-            prior,
-            likelihood,
-            level_identified,
-            coarser,
-            setup_solves: Solves::default(),
-        })
+        Ok(Self::of(domain, observations, model, prior, likelihood, level_identified))
     }
 
     /// Whether the field's level is held at the prior mean's. The paper's algorithm leaves it free.

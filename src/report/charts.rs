@@ -40,15 +40,17 @@ fn padded(values: impl IntoIterator<Item = f64>) -> std::ops::Range<f64> {
     low - margin..high + margin
 }
 
-/// One diagnostic of every run, on a logarithmic axis.
+/// One diagnostic of every run, on a logarithmic axis if it spans over a factor of thirty.
 fn panel(area: &Area, title: &str, runs: &[(String, Vec<Record>)], value: fn(&Record) -> f64) -> Drawn {
     let curve = |history: &[Record]| -> Vec<(f64, f64)> {
         let points = history.iter().step_by(history.len().div_ceil(250).max(1)).chain(history.last());
         points.map(|record| (record.iteration, value(record))).filter(|point| point.1.is_normal()).collect()
     };
     let curves: Vec<_> = runs.iter().map(|run| curve(&run.1)).collect();
-    let decades =
-        padded(curves.iter().flatten().flat_map(|point| [0.98, 1.02].map(|slack| (point.1 * slack).log10())));
+    let (least, most) = linalg::range(curves.iter().flatten().map(|point| point.1));
+    let logarithmic = most > 30.0 * least;
+    let height = |value: f64| if logarithmic { value.log10() } else { value };
+    let heights = padded([0.98 * least, 1.02 * most].map(height).into_iter().filter(|end| end.is_finite()));
     let title =
         if curves.iter().all(Vec::is_empty) { format!("{title}: no truth given") } else { title.to_owned() };
     let iterations = 0.0..curves.iter().flatten().fold(2.0, |most: f64, point| most.max(point.0));
@@ -57,7 +59,7 @@ fn panel(area: &Area, title: &str, runs: &[(String, Vec<Record>)], value: fn(&Re
         .margin(14)
         .x_label_area_size(40)
         .y_label_area_size(62)
-        .build_cartesian_2d(iterations, decades)?;
+        .build_cartesian_2d(iterations, heights)?;
     chart
         .configure_mesh()
         .max_light_lines(0)
@@ -67,10 +69,10 @@ fn panel(area: &Area, title: &str, runs: &[(String, Vec<Record>)], value: fn(&Re
         .label_style((FONT, 15))
         .x_desc("iteration")
         .x_label_formatter(&|x| significant(*x, 6))
-        .y_label_formatter(&|y| significant(10f64.powf(*y), 3))
+        .y_label_formatter(&|y| significant(if logarithmic { 10f64.powf(*y) } else { *y }, 3))
         .draw()?;
     for (index, curve) in curves.into_iter().enumerate() {
-        chart.draw_series(LineSeries::new(curve.into_iter().map(|(x, y)| (x, y.log10())), stroke(index)))?;
+        chart.draw_series(LineSeries::new(curve.into_iter().map(|(x, y)| (x, height(y))), stroke(index)))?;
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ fn infer_writes_the_documented_files_and_diagnostics() {
         summary,
         serde_json::from_str::<serde_json::Value>(&sandbox.read("results/square/summary.json")).unwrap()
     );
-    let formats = include_str!("../../docs/formats.md");
+    let formats = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/formats.md")).unwrap();
     for key in summary.as_object().unwrap().keys() {
         assert!(formats.contains(&format!("`{key}`")), "docs/formats.md does not explain `{key}`");
     }

@@ -76,6 +76,16 @@ fn a_faulty_or_ambiguous_table_is_refused_at_its_line() {
 }
 
 #[test]
+fn an_experiment_is_found_in_any_case_and_unicode_form() {
+    let sandbox = Sandbox::new();
+    sandbox.write("data.csv", "x,y,p,experiment\n0.5,0.5,1,SU\u{308}D\n");
+    assert_eq!(
+        sandbox.json(&format!("check {READ} --set flow.experiments={{'Süd'={{}},Nord={{}}}}"))["measurements"],
+        1
+    );
+}
+
+#[test]
 fn a_sensor_just_outside_is_snapped_and_reported() {
     let sandbox = Sandbox::new();
     sandbox.write("data.csv", "x,y\n0.4,1\n0.4,1.01\n");

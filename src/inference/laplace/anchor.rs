@@ -49,6 +49,8 @@ impl Anchor {
         }
         target.linearise(target.prior.mean(), Accuracy::uniform(1e-4))?;
         let Some(directions) = directions(target) else { return Ok(None) };
+        // Their kinks would outweigh their shape in Q's norm, and the condition could be met by kinks alone.
+        let directions = target.prior.smooth(directions);
         let pulls = target.prior.apply_precision(&directions, 1e-6)?;
         Ok(Some(Self { energies: gram(&pulls, &directions), pulls }))
     }

@@ -6,9 +6,9 @@
 use faer::Mat;
 
 use super::anchor::Slide;
-use super::apply_hessian;
 use super::deflation::Deflation;
 use super::newton::{Point, Proposal};
+use super::{LARGE_MESH, apply_hessian};
 use crate::inference::level::Projection;
 use crate::inference::{Covariance, Precisions, Result, Target};
 use crate::linalg::cg::{self, Limits};
@@ -20,8 +20,9 @@ use crate::timing;
 
 /// A Newton step need not be accurate, since the next one corrects it.
 const STEP_LIMITS: Limits = Limits { tolerance: 0.1, iterations: 50 };
-/// Stopping here leaves a draw about 2 % too small on the paper's problem, far below the Monte Carlo error.
-const DRAW_TOLERANCE: f64 = 0.05;
+/// A solve that stops early leaves a draw too small. On the paper's problem at refinement 2, these tolerances
+/// cost 0.5 % and 1.6 % of its size. The second is for large meshes whose measurements are all local.
+const DRAW_TOLERANCES: [f64; 2] = [0.02, 0.05];
 /// Averages over regions depend on the directions that converge last.
 const PRODUCT_TOLERANCE: f64 = 3e-3;
 
@@ -37,6 +38,7 @@ pub(super) struct Iterative<'a> {
     projection: Projection<'a>,
     local: Preconditioner<'a>,
     deflation: Option<Deflation>,
+    draw_tolerance: f64,
 }
 
 impl<'a> Iterative<'a> {
@@ -45,17 +47,6 @@ impl<'a> Iterative<'a> {
         let (dimension, weights) = (target.dimension(), target.likelihood.row_precisions(&precisions.noise));
         let rows = target.model.local_sensitivity().unwrap_or_else(|| Csr::zero((weights.len(), dimension)));
         let local = target.prior.preconditioner(precisions.prior, &rows, &weights)?;
-        let mut this = Self {
-            precisions: precisions.clone(),
-            projection: Projection::of(target),
-            local,
-            deflation: None,
-        };
-
-        let mut blind = target.model.blind_directions(if purpose == Use::Step { 8 } else { 32 });
-        if !target.hold_level {
-            blind.push(vec![1.0; dimension]);
-        }
         let distant: Vec<f64> = (0..weights.len())
             .map(|row| f64::from(sparse::row(&rows, row).0.is_empty()) * weights[row].sqrt())
             .collect();
@@ -64,6 +55,18 @@ impl<'a> Iterative<'a> {
             .filter(|&&weight| weight > 0.0)
             .count()
             .min((40_000_000 / dimension).clamp(16, 256));
+        let mut this = Self {
+            precisions: precisions.clone(),
+            projection: Projection::of(target),
+            local,
+            deflation: None,
+            draw_tolerance: DRAW_TOLERANCES[usize::from(dimension >= LARGE_MESH && sketched == 0)],
+        };
+
+        let mut blind = target.model.blind_directions(if purpose == Use::Step { 8 } else { 32 });
+        if !target.hold_level {
+            blind.push(vec![1.0; dimension]);
+        }
         let mut directions = Mat::zeros(dimension, blind.len() + sketched);
         let mut images = directions.clone();
         let mut add = |target: &mut Target, first: usize, batch: Batch| -> Result<()> {
@@ -148,7 +151,7 @@ impl Covariance for Iterative<'_> {
             Lanes::splat(self.precisions.prior.sqrt()),
             &target.prior.draw_forcing(stream, first, width)?,
         );
-        self.solve(target, forcing, DRAW_TOLERANCE)
+        self.solve(target, forcing, self.draw_tolerance)
     }
 
     fn apply(&self, target: &mut Target, x: &Batch) -> Result<Batch> {

@@ -20,6 +20,9 @@ use crate::store::{Store, StoreError};
 use iterative::Iterative;
 use low_rank::LowRank;
 
+/// From this many unknowns on, draws are so costly that there are fewer of them by default.
+const LARGE_MESH: usize = 100_000;
+
 /// Whether the Jacobian is small enough to be formed.
 pub fn is_low_rank(measurements: usize, dimension: usize) -> bool {
     measurements <= 1_200 && measurements * dimension <= 100_000_000
@@ -71,8 +74,8 @@ pub(super) fn statistics(
     let dimension = target.dimension();
     let draws = match dimension {
         _ if has_few_data(target) => (20_000_000 / dimension).clamp(64, 1024),
-        ..10_000 => 128,
-        10_000..100_000 => 64,
+        ..2_000 => 256,
+        2_000..LARGE_MESH => 64,
         _ => 32,
     };
     let (mut tally, checkpoint) = (Tally::new(target, settings, draws), journal.take_checkpoint());

@@ -103,7 +103,7 @@ fn what_the_data_cannot_see_is_anchored_to_the_prior_mean() {
     assert!(estimate.converged && deviation.sum(|i, value| value * volumes[i])[0].abs() < 1e-9);
 
     target.linearise(target.prior.mean(), Accuracy::uniform(1e-8)).unwrap();
-    let direction = Batch::from_columns(&target.model.blind_directions(1));
+    let direction = target.prior.smooth(Batch::from_columns(&target.model.blind_directions(1)));
     let pull = target.prior.apply_precision(&direction, 1e-10).unwrap();
     let coefficient = pull.dot(&deviation)[0] / pull.dot(&direction)[0];
     assert!(coefficient.abs() < 1e-3, "{coefficient}");
