@@ -3,6 +3,7 @@
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
+use super::axis::Axis;
 use super::significant;
 use crate::inference::Record;
 use crate::linalg;
@@ -12,6 +13,8 @@ type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
 const FONT: &str = "sans-serif";
 const MAX_POINTS: usize = 2_000;
+/// The width and the height of the four convergence panels together.
+const PANELS: (usize, usize) = (1000, 650);
 
 /// Draws into a string. That cannot fail, as there is no file and no font to load.
 fn svg(size: (u32, u32), draw: impl FnOnce(&Area) -> Drawn) -> String {
@@ -40,17 +43,13 @@ fn padded(values: impl IntoIterator<Item = f64>) -> std::ops::Range<f64> {
     low - margin..high + margin
 }
 
-/// One diagnostic of every run, on a logarithmic axis if it spans over a factor of thirty.
+/// One diagnostic of every run.
 fn panel(area: &Area, title: &str, runs: &[(String, Vec<Record>)], value: fn(&Record) -> f64) -> Drawn {
     let curve = |history: &[Record]| -> Vec<(f64, f64)> {
         let points = history.iter().step_by(history.len().div_ceil(250).max(1)).chain(history.last());
         points.map(|record| (record.iteration, value(record))).filter(|point| point.1.is_normal()).collect()
     };
     let curves: Vec<_> = runs.iter().map(|run| curve(&run.1)).collect();
-    let (least, most) = linalg::range(curves.iter().flatten().map(|point| point.1));
-    let logarithmic = most > 30.0 * least;
-    let height = |value: f64| if logarithmic { value.log10() } else { value };
-    let heights = padded([0.98 * least, 1.02 * most].map(height).into_iter().filter(|end| end.is_finite()));
     let title =
         if curves.iter().all(Vec::is_empty) { format!("{title}: no truth given") } else { title.to_owned() };
     let iterations = 0.0..curves.iter().flatten().fold(2.0, |most: f64, point| most.max(point.0));
@@ -59,30 +58,61 @@ fn panel(area: &Area, title: &str, runs: &[(String, Vec<Record>)], value: fn(&Re
         .margin(14)
         .x_label_area_size(40)
         .y_label_area_size(62)
-        .build_cartesian_2d(iterations, heights)?;
+        .build_cartesian_2d(iterations, Axis::around(&curves))?;
     chart
         .configure_mesh()
         .max_light_lines(0)
         .bold_line_style(BLACK.mix(0.1))
         .x_labels(6)
-        .y_labels(7)
+        .y_labels(8)
         .label_style((FONT, 15))
         .x_desc("iteration")
         .x_label_formatter(&|x| significant(*x, 6))
-        .y_label_formatter(&|y| significant(if logarithmic { 10f64.powf(*y) } else { *y }, 3))
+        .y_label_formatter(&|y| significant(*y, 3))
         .draw()?;
-    for (index, curve) in curves.into_iter().enumerate() {
-        chart.draw_series(LineSeries::new(curve.into_iter().map(|(x, y)| (x, height(y))), stroke(index)))?;
+    // The first run is the one that the others are compared with, so it lies on top.
+    for (index, curve) in curves.into_iter().enumerate().rev() {
+        chart.draw_series(LineSeries::new(curve, stroke(index)))?;
     }
     Ok(())
 }
 
+/// The size of a legend, which has as many columns as its longest label allows.
+struct Legend {
+    rows: usize,
+    column_width: usize,
+}
+
+impl Legend {
+    const INDENT: usize = 60;
+    const ROW_HEIGHT: usize = 22;
+
+    /// A single run needs no legend.
+    fn of(runs: &[(String, Vec<Record>)]) -> Self {
+        // The viewer chooses the font, so a character's width is an estimate from above.
+        let width = |label: &str| label.chars().map(|c| if c.is_ascii() { 8 } else { 14 }).sum::<usize>();
+        let column_width = 70 + runs.iter().map(|run| width(&run.0)).max().unwrap_or(0);
+        let columns = ((PANELS.0 - Self::INDENT) / column_width).max(1);
+        Self { rows: if runs.len() > 1 { runs.len().div_ceil(columns) } else { 0 }, column_width }
+    }
+
+    fn draw(&self, area: &Area, runs: &[(String, Vec<Record>)]) -> Drawn {
+        for (index, (label, _)) in runs.iter().enumerate().filter(|_| self.rows > 0) {
+            let x = (Self::INDENT + self.column_width * (index / self.rows)) as i32;
+            let y = (12 + Self::ROW_HEIGHT * (index % self.rows)) as i32;
+            area.draw(&PathElement::new([(x, y), (x + 30, y)], stroke(index)))?;
+            area.draw(&Text::new(label.replace(char::is_control, " "), (x + 38, y - 7), (FONT, 16)))?;
+        }
+        Ok(())
+    }
+}
+
 /// The paper's four panels, for some named runs.
 pub fn convergence(runs: &[(String, Vec<Record>)]) -> String {
-    const COLUMNS: usize = 3;
-    let legend_rows = if runs.len() > 1 { runs.len().div_ceil(COLUMNS) } else { 0 };
-    svg((1000, 660 + 22 * legend_rows as u32), |area| {
-        let (panels, legend) = area.split_vertically(650);
+    let legend = Legend::of(runs);
+    let width = PANELS.0.max(if legend.rows > 0 { Legend::INDENT + legend.column_width } else { 0 });
+    svg((width as u32, (PANELS.1 + 10 + Legend::ROW_HEIGHT * legend.rows) as u32), |area| {
+        let (panels, below) = area.split_vertically(PANELS.1 as u32);
         let panels = panels.split_evenly((2, 2));
         panel(&panels[0], "error of the mean, ε_pm (%)", runs, |record| 100.0 * record.mean_error)?;
         panel(&panels[1], "predictive residual, ε_pred (%)", runs, |record| {
@@ -90,12 +120,7 @@ pub fn convergence(runs: &[(String, Vec<Record>)]) -> String {
         })?;
         panel(&panels[2], "noise precision, τ", runs, |record| record.noise_precision)?;
         panel(&panels[3], "prior precision, δ", runs, |record| record.prior_precision)?;
-        for (index, (name, _)) in runs.iter().enumerate().take(legend_rows * COLUMNS) {
-            let (x, y) = (60 + 310 * (index / legend_rows) as i32, 12 + 22 * (index % legend_rows) as i32);
-            legend.draw(&PathElement::new([(x, y), (x + 30, y)], stroke(index)))?;
-            legend.draw(&Text::new(name.replace(char::is_control, " "), (x + 38, y - 7), (FONT, 16)))?;
-        }
-        Ok(())
+        legend.draw(&below, runs)
     })
 }
 
@@ -132,4 +157,25 @@ pub fn scatter(title: &str, points: &[(f64, f64, bool)]) -> String {
             .draw_series(LineSeries::new([(span.start, span.start), (span.end, span.end)], BLACK.mix(0.6)))
             .map(drop)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Where the text that starts with `label` begins.
+    fn place(svg: &str, label: &str) -> [usize; 2] {
+        let tag = svg[..svg.find(label).unwrap()].rsplit("<text").next().unwrap();
+        [1, 3].map(|field| tag.split('"').nth(field).unwrap().parse().unwrap())
+    }
+
+    #[test]
+    fn long_labels_get_a_line_each_and_short_ones_share_one() {
+        let plot =
+            |tail: &str| convergence(&["one", "two"].map(|name| (format!("run-{name}{tail}"), Vec::new())));
+        let (short, long) = (plot(""), plot(&" prior.range=0.25".repeat(10)));
+        assert_eq!(place(&short, "run-one")[1], place(&short, "run-two")[1]);
+        assert_eq!(place(&long, "run-one")[0], place(&long, "run-two")[0]);
+        assert!(short.starts_with("<svg width=\"1000\"") && !long.starts_with("<svg width=\"1000\""));
+    }
 }

@@ -1,5 +1,6 @@
 //! Turns results into pictures and tables.
 
+mod axis;
 mod charts;
 pub mod comparison;
 mod page;
