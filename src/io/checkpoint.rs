@@ -2,7 +2,8 @@
 //!
 //! All numbers are little-endian. The file is the magic `BFRCHECK`, a u64 version and a u64 count of arrays.
 //! Each array is a u64 type code, its name and its values, the last two each preceded by their length in
-//! bytes as a u64. The CRC-32 of all that comes last, as a u64.
+//! bytes as a u64. The CRC-32 of all that comes last, as a u64. Every version keeps the first two numbers
+//! and the last, which tells a later release's checkpoint from a damaged one.
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
@@ -65,6 +66,11 @@ impl<R: Read> Checked<io::Take<R>> {
     fn sized<T: bytemuck::Pod>(&mut self) -> io::Result<Vec<T>> {
         self.number().and_then(|bytes| self.values(bytes))
     }
+
+    /// Reads the checksum of all that came before.
+    fn verify(&mut self) -> io::Result<()> {
+        if self.sum() == self.number()? { Ok(()) } else { Err(io::Error::other("its checksum is wrong")) }
+    }
 }
 
 /// Writes a new checkpoint. The last one becomes the previous one only once the new one is safe.
@@ -89,17 +95,37 @@ pub fn save(directory: &Directory, store: &Store) -> Result<(), FileError> {
     write_verified(&newest, write, |_| if newest.exists() { fs::rename(&newest, &previous) } else { Ok(()) })
 }
 
-fn read(path: &Path) -> io::Result<Store<'static>> {
-    let file = File::open(path)?;
+/// Why a checkpoint cannot be used.
+enum Unusable {
+    /// Its contents are lost.
+    Damaged(io::Error),
+    /// It may be sound, so it must not be passed over.
+    Refused(FileError),
+}
+
+impl From<io::Error> for Unusable {
+    fn from(cause: io::Error) -> Self {
+        Self::Damaged(cause)
+    }
+}
+
+fn read(path: &Path) -> Result<Store<'static>, Unusable> {
+    let file = File::open(path).map_err(FileError::reading(path)).map_err(Unusable::Refused)?;
     let length = file.metadata()?.len();
     let mut input = Checked::new(BufReader::new(file).take(length));
     match (input.number()?, input.number()?) {
-        (MAGIC, VERSION) => {}
+        (MAGIC, VERSION) => Ok(read_arrays(&mut input)?),
         (MAGIC, version) => {
-            return Err(io::Error::other(format!("its format version, {version}, needs a newer bfr")));
+            input.values::<u8>(input.inner.limit().saturating_sub(8))?;
+            input.verify()?;
+            let problem = format!("this checkpoint has format version {version}; resume it with a newer bfr");
+            Err(Unusable::Refused(FileError::in_file(path, problem)))
         }
-        _ => return Err(io::Error::other("it is not a checkpoint")),
+        _ => Err(io::Error::other("it is not a checkpoint").into()),
     }
+}
+
+fn read_arrays(input: &mut Checked<io::Take<impl Read>>) -> io::Result<Store<'static>> {
     let mut store = Store::default();
     for _ in 0..input.number()? {
         let (code, name) = (input.number()?, String::from_utf8_lossy(&input.sized()?).into_owned());
@@ -110,7 +136,7 @@ fn read(path: &Path) -> io::Result<Store<'static>> {
             _ => store.put(&name, input.sized::<u8>()?),
         }
     }
-    if input.sum() == input.number()? { Ok(store) } else { Err(io::Error::other("its checksum is wrong")) }
+    input.verify().map(|()| store)
 }
 
 /// The newest sound checkpoint, if there is any checkpoint. Passing over a damaged one is reported to `warn`.
@@ -134,7 +160,8 @@ pub fn load(
                 fs::remove_file(&newest).map_err(FileError::writing(&newest))?;
                 return Ok(Some(store));
             }
-            (Err(cause), earlier) => damaged = earlier.or(Some((path, cause))),
+            (Err(Unusable::Refused(error)), _) => return Err(error),
+            (Err(Unusable::Damaged(cause)), earlier) => damaged = earlier.or(Some((path, cause))),
         }
     }
     let lost = |(path, cause): (PathBuf, io::Error)| {

@@ -108,6 +108,23 @@ fn a_damaged_checkpoint_gives_way_to_the_one_before() {
 }
 
 #[test]
+fn a_checkpoint_of_a_later_release_is_kept_but_a_damaged_version_is_passed_over() {
+    let sandbox = Sandbox::new();
+    for run in [svi(5, "out"), svi(10, "out")] {
+        sandbox.json(&run);
+    }
+    let mut damaged = std::fs::read(sandbox.path("out/checkpoint.bin")).unwrap();
+    damaged[8] = 99;
+    let body = &damaged[..damaged.len() - 8];
+    let later = [body, &u64::from(crc32fast::hash(body)).to_le_bytes()].concat();
+    sandbox.write("out/checkpoint.bin", &later);
+    sandbox.refuses(&svi(15, "out"), &["checkpoint.bin", "version 99", "newer bfr"]);
+    assert!(std::fs::read(sandbox.path("out/checkpoint.bin")).unwrap() == later);
+    sandbox.write("out/checkpoint.bin", damaged);
+    assert!(sandbox.expect(0, &svi(15, "out")).1.contains("continuing from the one before"));
+}
+
+#[test]
 #[cfg(target_os = "linux")]
 fn a_full_disk_is_reported_and_loses_nothing() {
     for file in ["checkpoint.bin", "posterior.h5"] {
