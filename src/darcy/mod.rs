@@ -11,7 +11,9 @@
 
 pub mod assembled;
 mod cell;
+mod coupling;
 mod engine;
+mod geometry;
 mod loads;
 mod operator;
 mod preconditioner;

@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::cell::{Geometry, for_cells};
+use super::cell::for_cells;
+use super::coupling::Scratch;
+use super::geometry::Geometry;
 use super::state::{Spares, State};
 use crate::fem::scatter::zeros;
 use crate::fem::tensor::{TEST, TO_POINTS, transform};
@@ -87,14 +89,16 @@ impl<T: Real> Operator<T> {
         let mut momentum = self.space.nodes.begin(&mut image.velocity);
         let mut balance = self.space.vertices.begin(&mut image.pressure.values);
         momentum.parts().zip(balance.parts()).for_each(|(mut momentum, mut balance)| {
-            for_cells!(self, momentum.cells.clone(), D, cell => {
-                let mut values = cell.gather(&x.velocity);
-                transform::<_, D>(TO_POINTS, &mut values);
-                cell.scatter_pressure(&cell.balance(&values), &mut balance);
-                cell.multiply(&mut values, &self.resistance);
-                cell.add_pressure_force(&cell.gather_pressure(&x.pressure.values), &mut values);
-                transform::<_, D>(TEST, &mut values);
-                cell.scatter(&values, &mut momentum);
+            for_cells!(self, momentum.cells.clone(), cell, Scratch { values, forces, fluxes, .. } => {
+                cell.gather(TO_POINTS, &x.velocity, None, values);
+                forces.set(cell, &cell.gather_pressure(&x.pressure.values));
+                cell.for_lines(#[inline(always)] |line| {
+                    let velocity = line.read(TO_POINTS, values);
+                    fluxes.add(line, velocity);
+                    line.write(TEST, forces.added(line, line.multiply(velocity)), values);
+                });
+                cell.scatter_pressure(&fluxes.take(cell), &mut balance);
+                cell.scatter(TEST, values, None, &mut momentum);
             })
         });
         momentum.finish();
@@ -108,15 +112,14 @@ impl<T: Real> Operator<T> {
         let _timer = timing::parallel("sensitivity to k");
         let mut product = self.blank();
         self.space.nodes.sum_into(&mut product.velocity, |part| {
-            for_cells!(self, part.cells.clone(), D, cell => {
-                let mut first = cell.gather(a);
-                transform::<_, D>(TO_POINTS, &mut first);
-                let mut second = cell.gather(b);
-                transform::<_, D>(TO_POINTS, &mut second);
-                for q in 0..node_count(D) { second[q] = second[q] * first[q]; }
-                cell.multiply(&mut second, &self.resistance);
-                transform::<_, D>(TEST, &mut second);
-                cell.scatter(&second, part);
+            for_cells!(self, part.cells.clone(), cell, Scratch { values, others, .. } => {
+                cell.gather(TO_POINTS, a, None, values);
+                cell.gather(TO_POINTS, b, None, others);
+                cell.for_lines(#[inline(always)] |line| {
+                    let (a, b) = (line.read(TO_POINTS, values), line.read(TO_POINTS, others));
+                    line.write(TEST, line.multiply([a[0] * b[0], a[1] * b[1], a[2] * b[2]]), values);
+                });
+                cell.scatter(TEST, values, None, part);
             })
         });
         product

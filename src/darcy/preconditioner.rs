@@ -9,11 +9,13 @@
 use rayon::prelude::*;
 
 use super::cell::for_cells;
+use super::coupling::Scratch;
 use super::operator::Operator;
 use super::state::State;
-use crate::fem::tensor::{TO_NODES, UNTEST, transform};
+use crate::fem::tensor::{TO_NODES, UNTEST};
 use crate::linalg::multigrid::Multigrid;
 use crate::linalg::node::{Real, Wide};
+use crate::linalg::simd::Vector;
 use crate::linalg::sparse::Csr;
 use crate::linalg::{self, Batch, LANES, Lanes, SolveError};
 use crate::timing;
@@ -53,26 +55,22 @@ impl<T: Real> Preconditioner<T> {
         let _timer = timing::parallel("cell inverses");
         let space = &*operator.space;
         let imbalance = space.vertices.sum(|part| {
-            for_cells!(operator, part.cells.clone(), D, cell => {
-                let mut values = cell.gather(&residual.velocity);
-                cell.scale(&mut values, &self.shares);
-                transform::<_, D>(UNTEST, &mut values);
-                cell.divide(&mut values, &operator.resistance);
-                cell.scatter_pressure(&cell.balance(&values), part);
+            for_cells!(operator, part.cells.clone(), cell, Scratch { values, fluxes, .. } => {
+                cell.gather(UNTEST, &residual.velocity, Some(&self.shares), values);
+                cell.for_lines(#[inline(always)] |line| fluxes.add(line, line.divide(line.read(UNTEST, values))));
+                cell.scatter_pressure(&fluxes.take(cell), part);
             })
         });
         let drop = self.solve_pressure(&residual.pressure.map(|i, demand| demand - imbalance[i]));
         let mut correction = operator.blank();
         space.nodes.sum_into(&mut correction.velocity, |part| {
-            for_cells!(operator, part.cells.clone(), D, cell => {
-                let mut values = cell.gather(&residual.velocity);
-                cell.scale(&mut values, &self.shares);
-                transform::<_, D>(UNTEST, &mut values);
-                cell.add_pressure_force(&cell.gather_pressure(&drop.values), &mut values);
-                cell.divide(&mut values, &operator.resistance);
-                transform::<_, D>(TO_NODES, &mut values);
-                cell.scale(&mut values, &self.shares);
-                cell.scatter(&values, part);
+            for_cells!(operator, part.cells.clone(), cell, Scratch { values, forces, .. } => {
+                cell.gather(UNTEST, &residual.velocity, Some(&self.shares), values);
+                forces.set(cell, &cell.gather_pressure(&drop.values));
+                cell.for_lines(#[inline(always)] |line| {
+                    line.write(TO_NODES, line.divide(forces.added(line, line.read(UNTEST, values))), values);
+                });
+                cell.scatter(TO_NODES, values, Some(&self.shares), part);
             })
         });
         correction.pressure = drop.map(|_, value| -value);
@@ -89,22 +87,26 @@ impl<T: Real> Preconditioner<T> {
 fn laplacian<T: Real>(operator: &Operator<T>, conductance: &[T]) -> Csr {
     let mut matrices = vec![[[0.0; 8]; 8]; operator.space.mesh.cell_count()];
     matrices.par_chunks_mut(64).enumerate().for_each(|(task, matrices)| {
-        for_cells!(operator, 64 * task..64 * task + matrices.len(), D, cell => {
-            let matrix = &mut matrices[cell.index - 64 * task];
-            for first in (0..1 << D).step_by(LANES) {
+        for_cells!(operator, 64 * task..64 * task + matrices.len(), cell, Scratch { forces, fluxes, .. } => {
+            let (matrix, conductance) = (&mut matrices[cell.index - 64 * task], cell.slice(conductance));
+            for first in (0..1 << operator.space.dim()).step_by(LANES) {
                 let mut hats = [Lanes::ZERO; 8];
                 (0..LANES).for_each(|lane| hats[first + lane][lane] = 1.0);
-                let mut values = cell.pressure_force(&hats);
-                cell.scale(&mut values, conductance);
-                for (row, entries) in matrix.iter_mut().zip(cell.balance(&values)) {
-                    let mut sums = Lanes::ZERO;
-                    entries.add_components_to(&mut sums, cell.part);
-                    row[first..first + LANES].iter_mut().zip(sums.0).for_each(|(entry, sum)| *entry += sum);
+                forces.set(cell, &hats);
+                cell.for_lines(#[inline(always)] |line| {
+                    let mut velocity = forces.added(line, [Wide::zero(cell.simd); 3]);
+                    for point in 0..3 {
+                        velocity[point] = velocity[point].times(conductance[line.index(point)].get());
+                    }
+                    fluxes.add(line, velocity);
+                });
+                for (row, entries) in matrix.iter_mut().zip(fluxes.take(cell)) {
+                    row[first..first + LANES].copy_from_slice(&entries.0);
                 }
             }
         });
         for (offset, matrix) in matrices.iter_mut().enumerate() {
-            mend_rounding(matrix, !operator.geometry.touches_pressure_boundary(64 * task + offset));
+            mend_rounding(matrix, operator.geometry.pressure_faces(64 * task + offset).is_empty());
         }
     });
     operator.space.assemble_on_vertices(&matrices)

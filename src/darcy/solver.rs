@@ -9,7 +9,7 @@ use super::state::State;
 use crate::linalg::gmres::{self, Settings, System};
 use crate::linalg::node::{Node, Real, Wide};
 use crate::linalg::simd::{Vector, vectorized};
-use crate::linalg::{Batch, LANES, Lanes, SolveError, sparse};
+use crate::linalg::{Batch, Lanes, SolveError, sparse};
 use crate::timing;
 
 /// Nodes in one task: few enough that one vector's share stays in the first-level cache.
@@ -45,29 +45,20 @@ pub fn solve<T: Real>(
 /// Σ weights·a·b over some nodes.
 #[inline(always)]
 fn weighted_dot<S: Simd, T: Real>(simd: S, weights: &[T], a: &[Node<T>], b: &[Node<T>]) -> Lanes {
-    let mut sums = [<T::Wide<S>>::load(simd, &Node::default(), 0); LANES];
+    let mut sum = <T::Wide<S>>::zero(simd);
     for ((a, b), weight) in a.iter().zip(b).zip(weights) {
-        for part in 0..<T::Wide<S>>::PARTS {
-            let product = <T::Wide<S>>::load(simd, a, part) * Wide::load(simd, b, part);
-            sums[part] = product.times_plus(weight.get(), sums[part]);
-        }
+        sum = (<T::Wide<S>>::load(simd, a) * Wide::load(simd, b)).times_plus(weight.get(), sum);
     }
-    let mut total = Lanes::ZERO;
-    for part in 0..<T::Wide<S>>::PARTS {
-        sums[part].add_components_to(&mut total, part);
-    }
-    total
+    sum.component_sums()
 }
 
 /// x = keep·x + factor·other over some nodes.
 #[inline(always)]
 fn add_scaled<S: Simd, T: Real>(simd: S, x: &mut [Node<T>], keep: Lanes, factor: Lanes, other: &[Node<T>]) {
-    let (keep, factor) = (T::of_lanes(keep), T::of_lanes(factor));
+    let keep = <T::Wide<S>>::spread(simd, &T::of_lanes(keep));
+    let factor = <T::Wide<S>>::spread(simd, &T::of_lanes(factor));
     for (x, other) in x.iter_mut().zip(other) {
-        for part in 0..<T::Wide<S>>::PARTS {
-            let kept = <T::Wide<S>>::spread(simd, &keep, part) * Wide::load(simd, x, part);
-            <T::Wide<S>>::spread(simd, &factor, part).fma(Wide::load(simd, other, part), kept).store(x, part);
-        }
+        factor.fma(Wide::load(simd, other), keep * Wide::load(simd, x)).store(x);
     }
 }
 

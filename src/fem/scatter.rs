@@ -24,22 +24,18 @@ pub struct Scatter {
     incoming: Lists,
 }
 
-/// One chunk's share of a vector that is being summed.
-pub struct Part<'a, V> {
+/// One chunk's share of a vector that is being summed. It is collected in one array, so that a slot is
+/// a plain index, and goes to its places when the part is dropped.
+pub struct Part<'a, V: Copy> {
     pub cells: Range<usize>,
     per_cell: usize,
     slots: &'a [u16],
+    values: Vec<V>,
     owned: &'a mut [V],
     ghosts: &'a mut [V],
 }
 
-impl<'a, V: Copy + Default> Part<'a, V> {
-    /// Zeroes the part. Doing so just before it is filled leaves it in the cache.
-    pub fn cleared(self) -> Self {
-        self.owned.fill(V::default());
-        self
-    }
-
+impl<'a, V: Copy> Part<'a, V> {
     /// The slots of one cell's unknowns.
     #[inline(always)]
     pub fn slots(&self, cell: usize) -> &'a [u16] {
@@ -47,11 +43,21 @@ impl<'a, V: Copy + Default> Part<'a, V> {
     }
 
     #[inline(always)]
+    pub fn values(&mut self) -> &mut [V] {
+        &mut self.values
+    }
+
+    #[inline(always)]
     pub fn at(&mut self, slot: u16) -> &mut V {
-        let (slot, owned) = (usize::from(slot), self.owned.len());
-        let (values, index) =
-            if slot < owned { (&mut *self.owned, slot) } else { (&mut *self.ghosts, slot - owned) };
-        &mut values[index]
+        &mut self.values[usize::from(slot)]
+    }
+}
+
+impl<V: Copy> Drop for Part<'_, V> {
+    fn drop(&mut self) {
+        let (owned, ghosts) = self.values.split_at(self.owned.len());
+        self.owned.copy_from_slice(owned);
+        self.ghosts.copy_from_slice(ghosts);
     }
 }
 
@@ -73,7 +79,8 @@ impl<V: Copy + Default + Send + Sync + AddAssign> Sum<'_, V> {
             (cut(self.target, &self.plan.owned_starts), cut(&mut self.ghosts, &self.plan.ghosts.starts));
         pieces.into_par_iter().enumerate().with_max_len(1).map(move |(chunk, (owned, ghosts))| {
             let cells = chunk * chunk_cells..(slots.len() / per_cell).min((chunk + 1) * chunk_cells);
-            Part { cells, per_cell: *per_cell, slots, owned, ghosts }.cleared()
+            let values = vec![V::default(); owned.len() + ghosts.len()];
+            Part { cells, per_cell: *per_cell, slots, values, owned, ghosts }
         })
     }
 

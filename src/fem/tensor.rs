@@ -3,7 +3,7 @@
 //! A cell has as many Gauss points as nodes, so the interpolation S from nodes to points is square. The
 //! cell's mass matrix Sᵀ·diag(w)·S is then inverted by the same kernel with S⁻¹.
 
-use crate::linalg::simd::{Vector, unroll};
+use crate::linalg::simd::{Vector, rolled, unroll};
 use crate::mesh::Point;
 use crate::mesh::reference::{digits, node_count, quadratics};
 
@@ -60,6 +60,12 @@ fn combine<V: Vector>(row: [f64; 3], x: [V; 3]) -> V {
     }
 }
 
+/// Applies a matrix to the three values of a line.
+#[inline(always)]
+pub fn product<V: Vector>(matrix: Matrix, x: [V; 3]) -> [V; 3] {
+    [combine(matrix[0], x), combine(matrix[1], x), combine(matrix[2], x)]
+}
+
 /// Applies a matrix along one axis.
 #[inline(always)]
 pub fn sweep<V: Vector, const D: usize>(matrix: Matrix, axis: usize, values: &mut [V; 27]) {
@@ -69,10 +75,9 @@ pub fn sweep<V: Vector, const D: usize>(matrix: Matrix, axis: usize, values: &mu
 #[inline(always)]
 fn on_line<V: Vector>(matrix: Matrix, axis: usize, line: usize, values: &mut [V; 27]) {
     let (first, stride) = (line_start(line, axis), node_count(axis));
-    let x = [values[first], values[first + stride], values[first + 2 * stride]];
-    values[first] = combine(matrix[0], x);
-    values[first + stride] = combine(matrix[1], x);
-    values[first + 2 * stride] = combine(matrix[2], x);
+    let (second, third) = (first + stride, first + 2 * stride);
+    [values[first], values[second], values[third]] =
+        product(matrix, [values[first], values[second], values[third]]);
 }
 
 /// Applies a matrix along every axis. Each plane is finished while its values are in registers.
@@ -84,6 +89,65 @@ pub fn transform<V: Vector, const D: usize>(matrix: Matrix, values: &mut [V; 27]
     });
     if D == 3 {
         sweep::<V, D>(matrix, 2, values);
+    }
+}
+
+/// A cell's values, as `[plane][row]` of lines along the first axis.
+pub type Lines<V> = [[[V; 3]; 3]; 3];
+
+/// Fetches a cell's values and applies a matrix along every axis but the first. This and [`from_lines`] are
+/// [`transform`] for values of several registers: they hold one line at a time, so that none is spilled.
+#[inline(always)]
+pub fn to_lines<V: Vector, const D: usize>(matrix: Matrix, lines: &mut Lines<V>, fetch: impl Fn(usize) -> V) {
+    let values = lines.as_flattened_mut().as_flattened_mut();
+    along_last_axis::<V, D>(
+        matrix,
+        fetch,
+        #[inline(always)]
+        |i, value| values[i] = value,
+    );
+    along_middle_axis::<V, D>(matrix, lines);
+}
+
+/// Applies a matrix along every axis but the first, and hands over each value with its index.
+#[inline(always)]
+pub fn from_lines<V: Vector, const D: usize>(
+    matrix: Matrix,
+    lines: &mut Lines<V>,
+    deliver: impl FnMut(usize, V),
+) {
+    along_middle_axis::<V, D>(matrix, lines);
+    let values = lines.as_flattened().as_flattened();
+    along_last_axis::<V, D>(
+        matrix,
+        #[inline(always)]
+        |i| values[i],
+        deliver,
+    );
+}
+
+#[inline(always)]
+fn along_last_axis<V: Vector, const D: usize>(
+    matrix: Matrix,
+    fetch: impl Fn(usize) -> V,
+    mut deliver: impl FnMut(usize, V),
+) {
+    let stride = node_count(D - 1);
+    for first in rolled(stride) {
+        let line = product(matrix, [fetch(first), fetch(first + stride), fetch(first + 2 * stride)]);
+        deliver(first, line[0]);
+        deliver(first + stride, line[1]);
+        deliver(first + 2 * stride, line[2]);
+    }
+}
+
+#[inline(always)]
+fn along_middle_axis<V: Vector, const D: usize>(matrix: Matrix, lines: &mut Lines<V>) {
+    if D == 3 {
+        for plane in rolled(3) {
+            let [a, b, c] = &mut lines[plane];
+            unroll!(V, i < 3, 3 => { [a[i], b[i], c[i]] = product(matrix, [a[i], b[i], c[i]]) });
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::{Add, Div, Mul, Sub};
 
 use fearless_simd::prelude::*;
-use fearless_simd::{f32x4, f64x4, f64x8};
+use fearless_simd::{f32x4, f32x16, f64x4, f64x8, u8x64};
 
 use super::simd::Vector;
 use super::{LANES, Lanes};
@@ -37,19 +37,21 @@ impl<T: Real> std::ops::AddAssign for Node<T> {
     }
 }
 
-/// Some of a [`Node`]'s samples in registers. A kernel runs once for each `part`: one whose values each took
-/// several registers would outgrow the processor's instruction cache.
-pub trait Wide<S: Simd, T>: Vector + Div<Output = Self> {
-    const PARTS: usize;
-
-    fn load(simd: S, node: &Node<T>, part: usize) -> Self;
-    fn store(self, node: &mut Node<T>, part: usize);
+/// A [`Node`] in registers.
+pub trait Wide<S: Simd, T: Copy + Default>: Vector + Div<Output = Self> {
+    fn load(simd: S, node: &Node<T>) -> Self;
+    fn store(self, node: &mut Node<T>);
     /// The same four components for every sample.
     fn tile(simd: S, components: &[T]) -> Self;
     /// Each sample's number in all of its components.
-    fn spread(simd: S, samples: &[T; LANES], part: usize) -> Self;
-    /// Adds each sample's components to its lane.
-    fn add_components_to(self, sums: &mut Lanes, part: usize);
+    fn spread(simd: S, samples: &[T; LANES]) -> Self;
+    /// The sum of each sample's components, of which the fourth must be zero.
+    fn component_sums(self) -> Lanes;
+
+    #[inline(always)]
+    fn zero(simd: S) -> Self {
+        Self::load(simd, &Node([T::default(); 4 * LANES]))
+    }
 }
 
 /// `f32` or `f64`: the precision of a flow solve.
@@ -109,9 +111,9 @@ impl Real for f64 {
     }
 }
 
-/// One register of single-precision values: four samples with AVX-512, two with AVX2, and otherwise one.
+/// Sixteen singles: one register with AVX-512, two with AVX2, and otherwise four.
 #[derive(Clone, Copy)]
-pub struct Single<S: Simd>(S::f32s, S);
+pub struct Single<S: Simd>(f32x16<S>);
 
 /// Sixteen doubles, as two halves of two samples each.
 #[derive(Clone, Copy)]
@@ -123,7 +125,7 @@ macro_rules! element_wise {
             type Output = Self;
             #[inline(always)]
             fn $method(self, other: Self) -> Self {
-                Self(self.0.$method(other.0), self.1)
+                Self(self.0.$method(other.0))
             }
         }
 
@@ -139,35 +141,33 @@ macro_rules! element_wise {
 element_wise!(Add add, Sub sub, Mul mul, Div div);
 
 impl<S: Simd> Vector for Single<S> {
-    const ONE_REGISTER: bool = true;
+    const UNROLLED: bool = true;
 
     #[inline(always)]
     fn constant(self, value: f64) -> Self {
-        Self(S::f32s::splat(self.1, value as f32), self.1)
+        Self(f32x16::splat(self.0.simd, value as f32))
     }
     #[inline(always)]
     fn fma(self, factor: Self, term: Self) -> Self {
-        Self(self.0.mul_add(factor.0, term.0), self.1)
+        Self(self.0.mul_add(factor.0, term.0))
     }
 }
 
 impl<S: Simd> Wide<S, f32> for Single<S> {
-    const PARTS: usize = 4 * LANES / S::f32s::LEN;
-
     #[inline(always)]
-    fn load(simd: S, node: &Node<f32>, part: usize) -> Self {
-        Self(S::f32s::from_slice(simd, &node.0[part * S::f32s::LEN..][..S::f32s::LEN]), simd)
+    fn load(simd: S, node: &Node<f32>) -> Self {
+        Self(f32x16::from_slice(simd, &node.0))
     }
     #[inline(always)]
-    fn store(self, node: &mut Node<f32>, part: usize) {
-        self.0.store_slice(&mut node.0[part * S::f32s::LEN..][..S::f32s::LEN]);
+    fn store(self, node: &mut Node<f32>) {
+        self.0.store_slice(&mut node.0);
     }
     #[inline(always)]
     fn tile(simd: S, components: &[f32]) -> Self {
-        Self(S::f32s::block_splat(f32x4::from_slice(simd, &components[..4])), simd)
+        Self(f32x16::block_splat(f32x4::from_slice(simd, &components[..4])))
     }
     #[inline(always)]
-    fn spread(simd: S, samples: &[f32; LANES], part: usize) -> Self {
+    fn spread(simd: S, samples: &[f32; LANES]) -> Self {
         const BYTES: [u8; 64] = {
             let (mut bytes, mut i) = ([0; 64], 0);
             while i < 64 {
@@ -176,18 +176,18 @@ impl<S: Simd> Wide<S, f32> for Single<S> {
             }
             bytes
         };
-        if Self::PARTS == LANES {
-            return Self(S::f32s::splat(simd, samples[part]), simd);
+        if S::f32s::LEN == 4 {
+            let [a, b, c, d] = samples.map(|sample| f32x4::splat(simd, sample));
+            return Self(a.combine(b).combine(c.combine(d)));
         }
-        let pattern = S::u8s::from_slice(simd, &BYTES[part * S::u8s::LEN..][..S::u8s::LEN]);
-        Self(Self::tile(simd, samples).0.swizzle_dyn_within_blocks(pattern), simd)
+        Self(Self::tile(simd, samples).0.swizzle_dyn_within_blocks(u8x64::from_slice(simd, &BYTES)))
     }
     #[inline(always)]
-    fn add_components_to(self, sums: &mut Lanes, part: usize) {
-        let (values, samples) = (self.0.as_slice(), LANES / Self::PARTS);
-        for i in 0..samples {
-            sums[part * samples + i] += f64::from(values[4 * i] + values[4 * i + 1] + values[4 * i + 2]);
-        }
+    fn component_sums(self) -> Lanes {
+        let (low, high) = self.0.split();
+        let (low, high) = (low.unzip_low(high) + low.unzip_high(high)).split();
+        let sums: [f32; LANES] = (low.unzip_low(high) + low.unzip_high(high)).into();
+        Lanes([sums[0].into(), sums[1].into(), sums[2].into(), sums[3].into()])
     }
 }
 
@@ -204,14 +204,12 @@ impl<S: Simd> Vector for Double<S> {
 }
 
 impl<S: Simd> Wide<S, f64> for Double<S> {
-    const PARTS: usize = 1;
-
     #[inline(always)]
-    fn load(simd: S, node: &Node<f64>, _: usize) -> Self {
+    fn load(simd: S, node: &Node<f64>) -> Self {
         Self(f64x8::from_slice(simd, &node.0[..8]), f64x8::from_slice(simd, &node.0[8..]))
     }
     #[inline(always)]
-    fn store(self, node: &mut Node<f64>, _: usize) {
+    fn store(self, node: &mut Node<f64>) {
         node.0 = bytemuck::cast::<[[f64; 8]; 2], _>([self.0.into(), self.1.into()]);
     }
     #[inline(always)]
@@ -220,17 +218,17 @@ impl<S: Simd> Wide<S, f64> for Double<S> {
         Self(one.combine(one), one.combine(one))
     }
     #[inline(always)]
-    fn spread(simd: S, samples: &[f64; LANES], _: usize) -> Self {
+    fn spread(simd: S, samples: &[f64; LANES]) -> Self {
         Self(
             f64x4::splat(simd, samples[0]).combine(f64x4::splat(simd, samples[1])),
             f64x4::splat(simd, samples[2]).combine(f64x4::splat(simd, samples[3])),
         )
     }
     #[inline(always)]
-    fn add_components_to(self, sums: &mut Lanes, part: usize) {
+    fn component_sums(self) -> Lanes {
         let mut node = Node::default();
-        self.store(&mut node, part);
-        *sums += node.component_sums();
+        self.store(&mut node);
+        node.component_sums()
     }
 }
 

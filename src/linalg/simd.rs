@@ -42,7 +42,7 @@ macro_rules! vectorized {
 pub(crate) use vectorized;
 
 /// Repeats a block for each index below a constant, which is at most the literal after it. The loop is
-/// unrolled if the [`Vector`] type fits one register, which lets a cell's values stay in registers.
+/// unrolled if the [`Vector`] type asks for it, which lets the values stay in registers.
 macro_rules! unroll {
     ($vector:ty, $index:ident < $count:expr, 3 => $body:block) => {
         unroll!(@ $vector, $index, $count, $body, 0 1 2)
@@ -60,7 +60,7 @@ macro_rules! unroll {
         unroll!(@ $vector, $index, $count, $body, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26)
     };
     (@ $vector:ty, $index:ident, $count:expr, $body:block, $($value:literal)*) => {
-        if const { <$vector as $crate::linalg::simd::Vector>::ONE_REGISTER } {
+        if const { <$vector as $crate::linalg::simd::Vector>::UNROLLED } {
             $(if const { $value < $count } {
                 let $index: usize = std::convert::identity($value);
                 $body
@@ -72,9 +72,17 @@ macro_rules! unroll {
 }
 pub(crate) use unroll;
 
+/// 0..count, with the count hidden from the compiler. Otherwise it interleaves the loop's turns, and runs out
+/// of registers. It still knows the bound, and so needs no index checks.
+#[inline(always)]
+pub fn rolled(count: usize) -> std::ops::Range<usize> {
+    0..if count > 1 { std::hint::black_box(count).min(count) } else { count }
+}
+
 /// What sum factorisation needs of a value.
 pub trait Vector: Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> {
-    const ONE_REGISTER: bool = false;
+    /// Whether [`unroll!`] unrolls. That pays only for the types of the hot kernels.
+    const UNROLLED: bool = false;
 
     /// `value` in every element.
     fn constant(self, value: f64) -> Self;
@@ -115,7 +123,7 @@ impl Vector for Lanes {
 }
 
 impl<S: Simd> Vector for f64x4<S> {
-    const ONE_REGISTER: bool = size_of::<Self>() <= size_of::<S::f32s>();
+    const UNROLLED: bool = size_of::<Self>() <= size_of::<S::f32s>();
 
     #[inline(always)]
     fn constant(self, value: f64) -> Self {
