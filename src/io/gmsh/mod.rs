@@ -23,6 +23,11 @@ pub fn read(path: &Path) -> Result<Mesh, FileError> {
 }
 
 fn from_bytes(bytes: &[u8], path: &Path) -> Result<Mesh, FileError> {
+    // A binary file has line feeds too, so this is a text whose lines end in carriage returns.
+    if bytes.contains(&b'\r') && !bytes.contains(&b'\n') {
+        let fed: Vec<u8> = bytes.iter().map(|&byte| if byte == b'\r' { b'\n' } else { byte }).collect();
+        return from_bytes(&fed, path);
+    }
     let mut cursor = Cursor::new(bytes);
     let elements: Elements = sections::parse(&mut cursor).map_err(|problem| FileError::Content {
         path: path.to_owned(),

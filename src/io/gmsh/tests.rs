@@ -58,6 +58,7 @@ fn untidy_files_give_the_clean_mesh() {
         (SQUARES.to_owned(), "1"),
         (format!("\n{SQUARES}"), "left"),
         (SQUARES.replace('\n', "\r\n"), "left"),
+        (SQUARES.replace('\n', "\r"), "left"),
         (SQUARES.replace("$Nodes", "$Notes\n$Nodes are next\n$EndNotes\n$Nodes"), "left"),
         (SQUARES.replace("2 3 16 15", "15 16 3 2"), "left"),
         (SQUARES.replace("1 2 15 14", "14 15 2 1"), "left"),
