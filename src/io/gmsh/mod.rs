@@ -24,7 +24,7 @@ pub fn read(path: &Path) -> Result<Mesh, FileError> {
 
 fn from_bytes(bytes: &[u8], path: &Path) -> Result<Mesh, FileError> {
     // A binary file has line feeds too, so this is a text whose lines end in carriage returns.
-    if bytes.contains(&b'\r') && !bytes.contains(&b'\n') {
+    if !bytes.contains(&b'\n') && bytes.contains(&b'\r') {
         let fed: Vec<u8> = bytes.iter().map(|&byte| if byte == b'\r' { b'\n' } else { byte }).collect();
         return from_bytes(&fed, path);
     }
