@@ -174,6 +174,25 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
 }
 
 #[test]
+fn a_point_has_the_gradient_of_the_log_density() {
+    let problem = problem(STRIP, &[]);
+    let size = problem.space.node_count();
+    let family =
+        family::initial(&problem.prior, &Settings { family: FamilyKind::Point, ..settings(&problem) })
+            .unwrap();
+    // log p = Σ sin(x + i), at x = 0.
+    let slopes = Mat::from_fn(size, 1, |i, _| ((i as f64 + 1e-5).sin() - (i as f64 - 1e-5).sin()) / 2e-5);
+    for natural in [false, true] {
+        let noise = noise(1, size, 4);
+        let deviations = family.colour(&noise);
+        let log_joint_gradient = deviations.map(|i, x| x.map(|x| (x + i as f64).cos()));
+        let gradient = family.elbo_gradient(vec![Draw { noise, deviations, log_joint_gradient }], natural);
+        assert_close(&column(&gradient.mean), &slopes, 1e-6);
+        assert!(gradient.factor.is_empty());
+    }
+}
+
+#[test]
 fn a_point_climbs_to_the_mode() {
     let point = solve(problem(
         STRIP,
