@@ -1,11 +1,13 @@
 //! Each kernel beside its yardstick, on one thread: `cargo bench --bench kernels`.
 
+use fearless_simd::prelude::*;
 use std::hint::black_box;
+use std::process::Command;
 use std::time::Instant;
 
-use bfr::workbench;
-use fearless_simd::prelude::*;
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
+const OUTPUT: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/kernels");
 /// Additions and multiplications for one cell, velocity component and sample, counted from the kernels.
 const CELL_FLOPS: [(&str, f64); 2] = [("flow operator", 1221.0), ("cell inverses", 1626.0)];
 /// Bytes moved for each entry of the factor, and for each of its rows.
@@ -26,8 +28,8 @@ fn seconds(mut work: impl FnMut()) -> f64 {
 #[inline(always)]
 fn multiply_adds<S: Simd>(simd: S) -> f64 {
     const ROUNDS: usize = 10_000_000;
-    let (factor, mut sums) =
-        (S::f32s::splat(simd, black_box(0.5)), black_box([S::f32s::splat(simd, 1.0); 12]));
+    let factor = S::f32s::splat(simd, black_box(0.5));
+    let mut sums = black_box([S::f32s::splat(simd, 1.0); 12]);
     for _ in 0..ROUNDS {
         for sum in &mut sums {
             *sum = sum.mul_add(factor, factor);
@@ -47,30 +49,86 @@ fn peak_flops() -> f64 {
 
 /// Bytes a second for a += b, on arrays far beyond the cache.
 fn bandwidth() -> f64 {
-    let (mut a, b) = (vec![1.0f32; 1 << 26], vec![2.0f32; 1 << 26]);
+    let mut a = vec![1.0f32; 1 << 26];
+    let b = vec![2.0f32; 1 << 26];
     3.0 * size_of_val(&b[..]) as f64
         / seconds(|| black_box(&mut a).iter_mut().zip(&b).for_each(|(a, b)| *a += b))
 }
 
-fn against_the_assembled_operator() {
-    let (matrix, x, matrix_free) = workbench::flow_operator(3);
+/// The stdout and the stderr of a command on the paper's baseline.
+fn bfr(command: &[&str], refinement: usize) -> Result<(String, String)> {
+    let output = Command::new(env!("CARGO_BIN_EXE_bfr"))
+        .args(command)
+        .args(["configs/paper/baseline.toml", "--threads=1", "--json", "--force", "--output", OUTPUT])
+        .args(
+            ["inference.iterations=10", "inference.variance_samples=4", "output.samples=0"]
+                .map(|set| format!("--set={set}")),
+        )
+        .arg(format!("--set=mesh.refinement={refinement}"))
+        .output()?;
+    let log = String::from_utf8(output.stderr)?;
+    if output.status.success() { Ok((String::from_utf8(output.stdout)?, log)) } else { Err(log.into()) }
+}
+
+/// What `bfr check` prints, with the seconds of one call of each phase under its name.
+fn profile(refinement: usize) -> Result<serde_json::Value> {
+    let mut figures: serde_json::Value = serde_json::from_str(&bfr(&["check"], refinement)?.0)?;
+    let (_, log) = bfr(&["infer", "--timings"], refinement)?;
+    for line in log.lines().take_while(|line| !line.starts_with("statistics")) {
+        let words: Vec<&str> = line.split_whitespace().filter(|&word| word != "serial").collect();
+        if let [name @ .., milliseconds, "ms", _, "%", calls, "calls"] = &words[..] {
+            figures[name.join(" ")] = (1e-3 * milliseconds.parse::<f64>()? / calls.parse::<f64>()?).into();
+        }
+    }
+    Ok(figures)
+}
+
+/// A matrix with the pattern of [M B; Bᵀ 0], which is all that the time of a product depends on.
+fn assembled_pattern(cells: &[[u32; 27]], nodes: usize) -> sprs::CsMatI<f32, u32, usize> {
+    const CORNERS: [usize; 8] = [0, 2, 6, 8, 18, 20, 24, 26];
+    let mut rows = vec![Vec::new(); 4 * nodes];
+    for cell in cells {
+        let pressures = CORNERS.map(|corner| 3 * nodes as u32 + cell[corner]);
+        for component in 0..3 {
+            let velocities = cell.map(|node| 3 * node + component);
+            velocities.iter().for_each(|&row| rows[row as usize].extend(velocities.iter().chain(&pressures)));
+            pressures.iter().for_each(|&row| rows[row as usize].extend(velocities));
+        }
+    }
+    let mut starts = vec![0];
+    let mut columns = Vec::new();
+    for mut row in rows {
+        row.sort_unstable();
+        row.dedup();
+        columns.extend(row);
+        starts.push(columns.len());
+    }
+    let values = vec![1.0; columns.len()];
+    sprs::CsMatI::new((4 * nodes, 4 * nodes), starts, columns, values)
+}
+
+fn against_the_assembled_operator() -> Result<()> {
+    let ours = profile(3)?["flow operator"].as_f64().ok_or("the flow operator was not timed")?;
+    let result = hdf5_pure::File::open(format!("{OUTPUT}/posterior.h5"))?;
+    let nodes = result.dataset("posterior/mean")?.read_f64()?.len();
+    let matrix = assembled_pattern(result.dataset("mesh/cells")?.read_u32()?.as_chunks().0, nodes);
+    let x = vec![1.0; matrix.cols()];
     let mut image = vec![0.0; x.len()];
     // Each sample has its own k, and so would have its own matrix.
     let assembled = 4.0 * seconds(|| sprs::prod::mul_acc_mat_vec_csr(matrix.view(), &x[..], &mut image[..]));
-    let ours = seconds(matrix_free);
     println!(
         "flow operator, refinement 3: {:.1} ms for four samples, {:.1} times as fast as sprs",
         1e3 * ours,
         assembled / ours
     );
+    Ok(())
 }
 
-fn against_the_hardware() -> Result<(), bfr::Error> {
-    let options =
-        ["inference.iterations=10", "inference.variance_samples=4", "output.samples=0"].map(String::from);
-    let profile = workbench::profile("configs/paper/baseline.toml".as_ref(), &options)?;
-    let (figure, peak, bandwidth) =
-        (|name: &str| profile[name].as_f64().unwrap_or(f64::NAN), peak_flops(), bandwidth());
+fn against_the_hardware() -> Result<()> {
+    let profile = profile(4)?;
+    let figure = |name: &str| profile[name].as_f64().unwrap_or(f64::NAN);
+    let peak = peak_flops();
+    let bandwidth = bandwidth();
     println!("peak {:.1} GFLOP/s in single precision, bandwidth {:.1} GB/s", peak / 1e9, bandwidth / 1e9);
     let report = |phase: &str, work: f64, limit: f64, unit: &str| {
         let rate = work / figure(phase);
@@ -90,8 +148,7 @@ fn against_the_hardware() -> Result<(), bfr::Error> {
     Ok(())
 }
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global()?;
-    against_the_assembled_operator();
-    Ok(against_the_hardware()?)
+fn main() -> Result<()> {
+    against_the_assembled_operator()?;
+    against_the_hardware()
 }

@@ -75,7 +75,7 @@ fn main() -> Result<(), ModelError> {
 
     let truth: Vec<f64> =
         mesh.nodes().iter().map(|[x, y, _]| 0.5 * (6.0 * x).sin() * (5.0 * y).cos()).collect();
-    let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+    let mut random = rand::rngs::ChaCha8Rng::seed_from_u64(0);
     let mut data = model.integrals(|node| truth[node].exp());
     data.iter_mut().for_each(|time| *time += NOISE * random.sample::<f64, _>(rand_distr::StandardNormal));
 

@@ -33,31 +33,31 @@
 //! # Ok::<(), bfr::Error>(())
 //! ```
 
+mod analysis;
 mod cli;
 mod config;
-mod darcy;
 mod fem;
+mod flow;
 mod formula;
 mod inference;
 mod io;
+mod library;
 mod linalg;
 mod mesh;
 mod model;
 mod prior;
 mod problem;
 mod report;
+mod result;
 mod store;
 #[cfg(test)]
 mod testing;
 mod timing;
 #[cfg(test)]
 mod validation;
-#[doc(hidden)]
-pub mod workbench;
 
 #[doc(hidden)]
 pub use cli::main as run_command_line;
+pub use library::{Error, Mesh, Options, Posterior, reconstruct};
 pub use linalg::Batch;
 pub use model::{ForwardModel, ModelError};
-pub use problem::Error;
-pub use problem::library::{Mesh, Options, Posterior, reconstruct};

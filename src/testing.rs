@@ -12,10 +12,9 @@ use crate::inference::{Estimate, Journal};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Batch, dense};
 use crate::mesh::generate::cuboid;
-use crate::model::{Accuracy, ForwardModel, Model, Prior};
+use crate::model::{Accuracy, Discretised, Gaussian, Model};
 use crate::problem::Problem;
-use crate::problem::result::Outcome;
-use crate::problem::summary::Summary;
+use crate::result::Outcome;
 
 /// Flow across a square, seen by pressures and velocities: 81 unknowns, and the level identified.
 pub const SQUARE: &str = r#"
@@ -110,22 +109,22 @@ pub fn solve(mut problem: Problem) -> Outcome {
     let mut monitor = ();
     let mut journal = Journal::new(&mut monitor);
     let fit = problem.infer(&mut journal).unwrap();
-    let summary = Summary::new(&problem, &fit, &journal, String::new());
+    let summary = crate::analysis::summarise(&problem, &fit, &journal, String::new());
     Outcome { problem, fit, history: journal.history, summary }
 }
 
 /// The Jacobian at a field, row by row.
-pub fn jacobian(problem: &mut Problem, field: &[f64]) -> Mat<f64> {
-    problem.model.set_accuracy(Accuracy::uniform(1e-9));
-    problem.model.predict(&Batch::from_columns(&[field])).unwrap();
-    let rows = problem.likelihood.values.len();
-    matrix_of(rows, |units| problem.model.pull_back(units).unwrap()).transpose().to_owned()
+pub fn jacobian(problem: &Problem, field: &[f64]) -> Mat<f64> {
+    let prediction = problem.model.predict(&Batch::from_columns(&[field]), Accuracy::uniform(1e-9)).unwrap();
+    let rows = problem.data.values.len();
+    matrix_of(rows, |units| prediction.linearisation.pull_back(units).unwrap()).transpose().to_owned()
 }
 
 /// The inverse of the Gauss-Newton Hessian, conditional on the level if the problem holds it.
-pub fn dense_laplace(problem: &mut Problem, estimate: &Estimate) -> Mat<f64> {
-    let (jacobian, prior) = (jacobian(problem, &estimate.mean), &problem.prior);
-    let weights = problem.likelihood.row_precisions(&estimate.precisions.noise);
+pub fn dense_laplace(problem: &Problem, estimate: &Estimate) -> Mat<f64> {
+    let jacobian = jacobian(problem, &estimate.mean);
+    let prior = &problem.prior;
+    let weights = problem.target().row_precisions(&estimate.precisions.noise);
     let scaled =
         Mat::from_fn(jacobian.nrows(), jacobian.ncols(), |i, j| jacobian[(i, j)] * weights[i].sqrt());
     let mut hessian = dense::product(scaled.transpose(), scaled.as_ref())

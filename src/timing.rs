@@ -59,7 +59,8 @@ impl Phase {
     pub fn add_to(self, phases: &mut Vec<Self>) {
         match phases.iter_mut().find(|phase| phase.name == self.name) {
             Some(phase) => {
-                (phase.calls, phase.seconds) = (phase.calls + self.calls, phase.seconds + self.seconds)
+                phase.calls = phase.calls + self.calls;
+                phase.seconds = phase.seconds + self.seconds;
             }
             None => phases.push(self),
         }
@@ -84,8 +85,9 @@ pub fn table(phases: &[Phase], seconds: f64, repeats: usize) -> String {
     phases.push(Phase { name: "total", serial: false, calls: repeats, seconds });
     let each = 1.0 / repeats.max(1) as f64;
     let line = |phase: &Phase| {
-        let (milliseconds, share, calls) =
-            (1e3 * phase.seconds * each, 100.0 * phase.seconds / seconds, phase.calls as f64 * each);
+        let milliseconds = 1e3 * phase.seconds * each;
+        let share = 100.0 * phase.seconds / seconds;
+        let calls = phase.calls as f64 * each;
         format!(
             "  {:<30}{milliseconds:>10.1} ms{share:>7.1} %{calls:>9.2} calls{}\n",
             phase.name,

@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use super::{ConfigArguments, console};
+use crate::analysis::check::{GRADIENT_TOLERANCE, gradient_error, sizes};
 use crate::io::directory;
-use crate::problem::check::{GRADIENT_TOLERANCE, gradient_error, sizes};
 use crate::problem::{Error, Problem, Result};
 
 /// Validate a config and its files, and print the problem's sizes and memory
@@ -21,16 +21,16 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     let config = arguments.config.load()?;
     directory::check_writable(&arguments.config.directory(&config))?;
-    let mut problem = Problem::new(config, &mut console::note)?;
+    let problem = Problem::new(config, &mut console::note)?;
     problem.level_warning().into_iter().for_each(console::warn);
     let mut report = json!(sizes(&problem));
-    let error = arguments.gradient.then(|| gradient_error(&mut problem)).transpose()?;
+    let error = arguments.gradient.then(|| gradient_error(&problem)).transpose()?;
     error.into_iter().for_each(|error| report["gradient_error"] = error.into());
     console::print_object(&report, json)?;
     match error {
-        Some(error) if error.is_nan() || error > GRADIENT_TOLERANCE => Err(Error::Failure(format!(
-            "the gradient differs from finite differences by {error:.1e}, more than {GRADIENT_TOLERANCE:e}"
-        ))),
+        Some(error) if error.is_nan() || error > GRADIENT_TOLERANCE => {
+            Err(Error::Gradient { error, tolerance: GRADIENT_TOLERANCE })
+        }
         _ => Ok(()),
     }
 }

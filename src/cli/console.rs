@@ -23,7 +23,7 @@ pub fn warn(text: String) {
 pub fn print(text: &str) -> Result<()> {
     match std::io::stdout().write_all(text.as_bytes()) {
         Err(cause) if cause.kind() != ErrorKind::BrokenPipe => {
-            Err(Error::Failure(format!("cannot write to stdout: {cause}")))
+            Err(Error::System { action: "write to stdout", source: cause.into(), hint: "" })
         }
         _ => Ok(()),
     }
@@ -39,7 +39,7 @@ fn lines(prefix: &str, value: &Value, out: &mut String) {
         Value::Array(items) if items.is_empty() => return,
         Value::String(text) => text.clone(),
         Value::Number(number) if number.is_f64() => {
-            crate::report::significant(number.as_f64().unwrap_or_default(), 7)
+            crate::io::number::significant(number.as_f64().unwrap_or_default(), 7)
         }
         other => other.to_string(),
     };

@@ -6,10 +6,10 @@ use serde_json::json;
 
 use super::progress::Progress;
 use super::{console, parse};
+use crate::analysis::design::{Candidates, Choice, design};
 use crate::io::observations::{AXES, Observations};
 use crate::problem::Result;
-use crate::problem::design::{Candidates, Choice, design};
-use crate::problem::result::Outcome;
+use crate::result::Outcome;
 
 /// Choose where to measure next, by expected information gain. Prints CSV
 #[derive(clap::Args)]
@@ -32,7 +32,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
-    let mut outcome = Outcome::read(&arguments.directory)?;
+    let outcome = Outcome::read(&arguments.directory)?;
     outcome.problem.level_warning().into_iter().for_each(console::warn);
     let dim = outcome.problem.space.dim();
     let candidates = Candidates {
@@ -41,7 +41,7 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
         sigma: arguments.sigma,
     };
     let choices = design(
-        &mut outcome,
+        &outcome,
         &candidates,
         arguments.count as usize,
         &mut console::note,

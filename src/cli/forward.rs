@@ -20,7 +20,8 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     let domain = Domain::new(arguments.config.load()?, Task::Forward)?;
-    let (truth, mesh) = (domain.required_truth()?, &domain.space.mesh);
+    let truth = domain.required_truth()?;
+    let mesh = &domain.space.mesh;
     let [predictions, flow] = FILES;
     let directory = arguments.config.claim(&domain.config, &FILES)?;
     let solution = forward::solve(&domain, &mut console::note)?;

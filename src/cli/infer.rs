@@ -9,11 +9,11 @@ use super::{ConfigArguments, console};
 use crate::inference::Journal;
 use crate::io::directory::{Directory, write_whole};
 use crate::io::{checkpoint, history};
-use crate::problem::fingerprint::Fingerprint;
-use crate::problem::result::{Outcome, POSTERIOR_H5, POSTERIOR_VTU};
-use crate::problem::summary::{self, Summary};
 use crate::problem::{Error, Problem, Result};
 use crate::report;
+use crate::result::fingerprint::Fingerprint;
+use crate::result::summary::{self, Summary};
+use crate::result::{Outcome, POSTERIOR_H5, POSTERIOR_VTU};
 use crate::store::Store;
 
 /// The summary comes first, because it is what marks a run as finished.
@@ -60,8 +60,12 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     let before_method = started.elapsed().as_secs_f64();
     let mut journal = Journal::new(&mut watcher);
     checkpoint.map(|checkpoint| journal.resume(checkpoint)).transpose()?;
-    let fit = problem.infer(&mut journal).map(|fit| (Summary::new(&problem, &fit, &journal, digest), fit));
-    let (method_seconds, history, writing) = (journal.seconds(), journal.history, Instant::now());
+    let fit = problem
+        .infer(&mut journal)
+        .map(|fit| (crate::analysis::summarise(&problem, &fit, &journal, digest), fit));
+    let method_seconds = journal.seconds();
+    let history = journal.history;
+    let writing = Instant::now();
     let (summary, fit) = watcher.conclude(fit)?;
 
     let mut outcome = Outcome { problem, fit, history, summary };

@@ -22,8 +22,9 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::io::directory::Directory;
-use crate::problem::{Error, Result};
+use crate::problem::{Blame, Error, Result};
 
+const STACK_BYTES: usize = 16 << 20;
 const OVERWRITE: &str = "overwrite it with --force, or choose another --output";
 
 /// Bayesian field reconstruction: permeability, with its uncertainty, from point measurements of flow.
@@ -113,11 +114,13 @@ impl ConfigArguments {
 fn dispatch(Cli { command, threads, json }: Cli) -> Result<()> {
     let pool = rayon::ThreadPoolBuilder::new()
         .num_threads(threads.map_or(0, usize::from))
-        .stack_size(16 << 20)
+        .stack_size(STACK_BYTES)
         .build();
     // Running inside the pool spares every parallel loop a hand-over between threads.
-    pool.map_err(|cause| {
-        Error::Failure(format!("cannot start the threads: {cause}; try fewer with --threads"))
+    pool.map_err(|cause| Error::System {
+        action: "start the threads",
+        source: cause.into(),
+        hint: "; try fewer with --threads",
     })?
     .install(|| match command {
         Command::Infer(arguments) => infer::run(&arguments, json),
@@ -143,9 +146,9 @@ fn dispatch(Cli { command, threads, json }: Cli) -> Result<()> {
 pub fn main() -> ExitCode {
     let Err(error) = dispatch(Cli::parse()) else { return ExitCode::SUCCESS };
     console::say(&format!("error: {error}"));
-    ExitCode::from(match error {
-        Error::Input(_) => 2,
-        Error::Failure(_) => 1,
-        Error::Interrupted => 130,
+    ExitCode::from(match error.blame() {
+        Blame::Input => 2,
+        Blame::Failure => 1,
+        Blame::Interrupted => 130,
     })
 }

@@ -6,14 +6,16 @@ use serde_json::{Map, Value, json};
 
 use super::progress::Progress;
 use super::{OVERWRITE, console, parse};
+use crate::analysis::answer::Answer;
+use crate::analysis::prediction::Scenario;
+use crate::analysis::query::Inquiry;
 use crate::io::directory::Directory;
 use crate::io::observations::{AXES, Observations};
 use crate::io::vtu;
 use crate::linalg::dot;
-use crate::model::Prior;
+use crate::model::Discretised;
 use crate::problem::Result;
-use crate::problem::query::{Answer, Inquiry, Scenario};
-use crate::problem::result::Outcome;
+use crate::result::Outcome;
 
 const PROBABILITY: &str = "probability.vtu";
 
@@ -110,11 +112,12 @@ fn thresholds(arguments: &Arguments, outcome: &Outcome, directory: &Directory) -
 }
 
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
-    let mut outcome = Outcome::read(&arguments.directory)?;
+    let outcome = Outcome::read(&arguments.directory)?;
     outcome.problem.level_warning().into_iter().for_each(console::warn);
     let dim = outcome.problem.space.dim();
     let read = |path: &Option<PathBuf>| path.as_ref().map(|path| Observations::read(path, dim)).transpose();
-    let (points, predict) = (read(&arguments.points)?, read(&arguments.predict)?);
+    let points = read(&arguments.points)?;
+    let predict = read(&arguments.predict)?;
     let writes = !(arguments.above.is_empty() && arguments.below.is_empty());
     let directory = writes
         .then(|| Directory::claim(arguments.output.as_ref().unwrap_or(&arguments.directory)))
@@ -123,9 +126,10 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
         .iter()
         .try_for_each(|directory| directory.protect(&[PROBABILITY], arguments.force, OVERWRITE))?;
 
-    let (mut answers, mut progress) = (Vec::new(), Progress::counter("solve"));
+    let mut answers = Vec::new();
+    let mut progress = Progress::counter("solve");
     let mut inquiry = Inquiry {
-        outcome: &mut outcome,
+        outcome: &outcome,
         level: arguments.level,
         samples: arguments.samples as usize,
         notes: &mut console::note,

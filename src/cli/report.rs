@@ -7,8 +7,8 @@ use serde_json::json;
 use super::console;
 use crate::io::directory::{Directory, protect, write_whole};
 use crate::problem::Result;
-use crate::problem::result::Outcome;
 use crate::report;
+use crate::result::Outcome;
 
 /// Write report.html from a stored result
 #[derive(clap::Args)]

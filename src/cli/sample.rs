@@ -8,7 +8,7 @@ use super::progress::Progress;
 use super::{OVERWRITE, console};
 use crate::io::directory::Directory;
 use crate::problem::Result;
-use crate::problem::result::{Outcome, write_samples};
+use crate::result::{Outcome, write_samples};
 
 const FILES: [&str; 2] = ["samples.h5", "samples.vtu"];
 
@@ -33,11 +33,12 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
-    let mut outcome = Outcome::read(&arguments.directory)?;
+    let outcome = Outcome::read(&arguments.directory)?;
     let directory = Directory::claim(arguments.output.as_ref().unwrap_or(&arguments.directory))?;
     directory.protect(&FILES, arguments.force, OVERWRITE)?;
     let config = &outcome.problem.config;
-    let (seed, first) = (arguments.seed.unwrap_or(config.seed), config.inference.kept_samples);
+    let seed = arguments.seed.unwrap_or(config.seed);
+    let first = config.inference.draws.kept;
     let samples = outcome.samples(seed, first, arguments.count as usize, &mut Progress::counter("sample"))?;
     let paths = FILES.map(|name| directory.file(name));
     write_samples(&paths, "posterior", &outcome.problem.config, &outcome.problem.space.mesh, &samples)?;

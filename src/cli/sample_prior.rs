@@ -5,8 +5,8 @@ use serde_json::json;
 use super::progress::Progress;
 use super::{ConfigArguments, console};
 use crate::problem::memory::Task;
-use crate::problem::result::write_samples;
 use crate::problem::{Domain, Result};
+use crate::result::write_samples;
 
 const FILES: [&str; 2] = ["prior.h5", "prior.vtu"];
 
@@ -27,7 +27,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     let domain = Domain::new(arguments.config.load()?, Task::Forward)?;
     let directory = arguments.config.claim(&domain.config, &FILES)?;
-    let count = arguments.count.map_or(domain.config.inference.kept_samples.max(1), |count| count as usize);
+    let count = arguments.count.map_or(domain.config.inference.draws.kept.max(1), |count| count as usize);
     let (samples, precision) = domain.prior_samples(count, &mut Progress::counter("sample"))?;
     let paths = FILES.map(|name| directory.file(name));
     write_samples(&paths, "prior", &domain.config, &domain.space.mesh, &samples)?;

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use super::console;
 use crate::io::directory::{protect, write_whole};
 use crate::io::history;
-use crate::problem::summary::Summary;
 use crate::problem::{Error, Result};
 use crate::report::comparison::{Comparison, group};
 use crate::report::convergence;
+use crate::result::summary::Summary;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Format {

@@ -9,9 +9,9 @@ use crate::inference::{self, Event, InferenceError, Monitor, Record};
 use crate::io::checkpoint;
 use crate::io::directory::Directory;
 use crate::io::history::HistoryFile;
-use crate::problem::fingerprint::Fingerprint;
-use crate::problem::{Error, Result};
-use crate::report::significant;
+use crate::io::number::significant;
+use crate::problem::{Blame, Result};
+use crate::result::fingerprint::Fingerprint;
 use crate::store::Store;
 use crate::timing::{self, Phase};
 
@@ -41,7 +41,7 @@ fn describe(record: &Record) -> String {
         percent("ε_pred", record.predictive_residual),
         plain("τ", record.noise_precision, 3),
         plain("δ", record.prior_precision, 3),
-        plain("ELBO", record.elbo, 5).or(plain("unknowns", record.dimension, 9)),
+        plain("ELBO", record.elbo, 5).or(plain("unknowns", record.dimension as f64, 9)),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join("  ")
 }
@@ -63,7 +63,8 @@ impl<'a> Watcher<'a> {
         handler.unwrap_or_else(|cause| {
             console::warn(format!("an interruption will not write a checkpoint: {cause}"))
         });
-        let (progress, last_checkpoint) = (Progress::default(), Instant::now());
+        let progress = Progress::default();
+        let last_checkpoint = Instant::now();
         Self {
             directory,
             fingerprint,
@@ -81,7 +82,7 @@ impl<'a> Watcher<'a> {
     pub fn conclude<T>(&mut self, result: Result<T>) -> Result<T> {
         self.progress.finish();
         let saved = self.directory.file(checkpoint::FILES[0]);
-        if matches!(result, Err(Error::Failure(_) | Error::Interrupted)) && saved.exists() {
+        if result.as_ref().is_err_and(|error| error.blame() != Blame::Input) && saved.exists() {
             console::note(format!(
                 "the last good state is in {}; --resume continues from it",
                 saved.display()
@@ -112,10 +113,8 @@ impl<'a> Watcher<'a> {
             Event::Iteration { record, remaining } => {
                 self.iterating = self.iterating.map(|(first, _, count)| (first, Instant::now(), count + 1));
                 timing::take().into_iter().for_each(|phase| phase.add_to(&mut self.phases));
-                let (done, what) = (
-                    record.iteration as usize,
-                    if remaining.is_some() { "iteration" } else { "Newton step" },
-                );
+                let done = record.iteration;
+                let what = if remaining.is_some() { "iteration" } else { "Newton step" };
                 self.progress.show(
                     what,
                     done,
@@ -133,7 +132,7 @@ impl<'a> Watcher<'a> {
 
 impl Monitor for Watcher<'_> {
     fn notify<'s>(&mut self, event: Event, state: Option<&dyn Fn() -> Store<'s>>) -> inference::Result<()> {
-        let failed = |error: crate::io::FileError| InferenceError::Monitor(error.to_string());
+        let failed = |error: crate::io::FileError| InferenceError::Monitor(error.into());
         self.follow(event).map_err(failed)?;
         let stop = STOP.load(Ordering::Relaxed) && !matches!(event, Event::Ready);
         let due = stop

@@ -29,6 +29,18 @@ pub enum Kind {
     Points,
 }
 
+/// When a key has an effect.
+#[derive(Clone, Copy)]
+pub enum Scope {
+    Always,
+    /// With one of these values of `mesh.kind`.
+    Mesh(&'static [&'static str]),
+    /// With one of these values of `inference.method`.
+    Method(&'static [&'static str]),
+    /// Without this other key.
+    Unless(&'static str),
+}
+
 pub struct Key {
     /// `*` stands for a name that the user chooses.
     pub path: &'static str,
@@ -36,6 +48,7 @@ pub struct Key {
     /// As TOML; empty if there is none, or if it depends on other keys.
     pub default: &'static str,
     pub meaning: &'static str,
+    pub scope: Scope,
 }
 
 pub const QUANTITIES: [&str; 7] = ["velocity", "ux", "uy", "uz", "pressure", "p", "log_k"];
@@ -51,7 +64,7 @@ pub const RIVALS: [[&str; 2]; 6] = [
 ];
 
 const fn key(path: &'static str, kind: Kind, default: &'static str, meaning: &'static str) -> Key {
-    Key { path, kind, default, meaning }
+    Key { path, kind, default, meaning, scope: Scope::Always }
 }
 
 use Kind::*;
@@ -63,14 +76,14 @@ pub const KEYS: &[Key] = &[
 
     key("mesh.kind", Choice(&["eccentric-shell", "box", "gmsh"]), "", "Required, unless `file` is given."),
     key("mesh.refinement", Integer(0, 30), "0", "How often each cell is halved along every axis."),
-    key("mesh.file", Path, "", "gmsh: the MSH file."),
-    key("mesh.min", Position, "", "box: the lower corner; the origin by default."),
-    key("mesh.max", Position, "", "box: the upper corner; 1 on every axis by default."),
-    key("mesh.cells", Counts, "", "box: the cells along each axis. Their number sets the dimension."),
-    key("mesh.dimension", Integer(2, 3), "", "eccentric-shell: 3 by default."),
-    key("mesh.inner_centre", Position, "", "eccentric-shell: the centre of the void; the paper's by default."),
-    key("mesh.inner_radius", Positive, "0.3", "eccentric-shell: the radius of the void."),
-    key("mesh.outer_radius", Positive, "1.0", "eccentric-shell: the radius of the outer sphere, about the origin."),
+    key("mesh.file", Path, "", "gmsh: the MSH file.").only(Scope::Mesh(&["gmsh"])),
+    key("mesh.min", Position, "", "box: the lower corner; the origin by default.").only(Scope::Mesh(&["box"])),
+    key("mesh.max", Position, "", "box: the upper corner; 1 on every axis by default.").only(Scope::Mesh(&["box"])),
+    key("mesh.cells", Counts, "", "box: the cells along each axis. Their number sets the dimension.").only(Scope::Mesh(&["box"])),
+    key("mesh.dimension", Integer(2, 3), "", "eccentric-shell: 3 by default.").only(Scope::Mesh(&["eccentric-shell", "box"])),
+    key("mesh.inner_centre", Position, "", "eccentric-shell: the centre of the void; the paper's by default.").only(Scope::Mesh(&["eccentric-shell"])),
+    key("mesh.inner_radius", Positive, "0.3", "eccentric-shell: the radius of the void.").only(Scope::Mesh(&["eccentric-shell"])),
+    key("mesh.outer_radius", Positive, "1.0", "eccentric-shell: the radius of the outer sphere, about the origin.").only(Scope::Mesh(&["eccentric-shell"])),
 
     key("flow.source", Field, "0.0", "The source per volume: div u."),
     key("flow.boundary.*.pressure", Field, "", "The pressure, or head, on a boundary. At least one boundary needs it."),
@@ -101,7 +114,7 @@ pub const KEYS: &[Key] = &[
     key("prior.range", Lengths, "", "The distance at which the correlation has fallen to about 0.14."),
     key("prior.kappa2", Positive, "", "Or κ² itself. With neither, κ² = 4·10⁻⁴/L² for a mesh whose longest side is L."),
     key("prior.sigma", Positive, "", "The standard deviation of log k. It needs `range` or `kappa2`."),
-    key("prior.precision", Precision, "\"learn\"", "Or δ itself."),
+    key("prior.precision", Precision, "\"learn\"", "Or δ itself.").only(Scope::Unless("prior.sigma")),
     key("prior.robin", Boolean, "", "Keeps the variance from swelling at the boundary. On by default if `range` is given."),
 
     key("noise.precision", Precision, "\"learn\"", "τ = 1/σ² of the measurements that have no `sigma_` of their own."),
@@ -109,17 +122,17 @@ pub const KEYS: &[Key] = &[
     key("inference.method", Choice(&["laplace", "svi"]), "\"laplace\"", "Gauss-Newton with a Laplace posterior, or variational inference."),
     key("inference.iterations", Integer(1, 100_000_000), "", "svi: 500 by default, or 2,000 from a Newton start. laplace: the most Newton steps on each mesh, 40 by default."),
     key("inference.variance_samples", Integer(4, 1_000_000), "", "The draws behind the standard deviations; by default 32 to 1,024, by their cost."),
-    key("inference.family", Choice(&["sparse-precision", "mean-field", "banded-covariance", "point"]), "\"sparse-precision\"", "svi: the variational family."),
-    key("inference.bandwidth", Integer(0, 1000), "10", "svi: the off-diagonals of `banded-covariance`."),
-    key("inference.start", Choice(&["incomplete-cholesky", "diagonal", "newton"]), "\"incomplete-cholesky\"", "svi: the first two start at the prior mean. `newton` starts at the mode, and keeps its δ and τ."),
-    key("inference.initial_variance", Positive, "0.013523", "svi: the inverse of the mean diagonal of the first precision."),
-    key("inference.batch", Integer(1, 4096), "4", "svi: the samples in an iteration. Multiples of 4 fill the SIMD lanes."),
-    key("inference.optimizer", Choice(&["adam", "adamax"]), "\"adam\"", "svi: the optimizer."),
-    key("inference.learning_rate", Positive, "0.05", "svi: its step size."),
-    key("inference.decay", Positive, "", "svi: the step falls as 1/(1 + iteration/decay). By default 200 from a Newton start, and otherwise no decay."),
-    key("inference.natural_gradient", Choice(&["full", "mean", "none"]), "\"full\"", "svi: which parameters follow the natural gradient."),
-    key("inference.tolerance", Positive, "0.001", "svi: converged once 50 iterations raise the ELBO by less than this per unknown."),
-    key("inference.stop_early", Boolean, "", "svi: stop once converged. On by default from a Newton start."),
+    key("inference.family", Choice(&["sparse-precision", "mean-field", "banded-covariance", "point"]), "\"sparse-precision\"", "svi: the variational family.").only(Scope::Method(&["svi"])),
+    key("inference.bandwidth", Integer(0, 1000), "10", "svi: the off-diagonals of `banded-covariance`.").only(Scope::Method(&["svi"])),
+    key("inference.start", Choice(&["incomplete-cholesky", "diagonal", "newton"]), "\"incomplete-cholesky\"", "svi: the first two start at the prior mean. `newton` starts at the mode, and keeps its δ and τ.").only(Scope::Method(&["svi"])),
+    key("inference.initial_variance", Positive, "0.013523", "svi: the inverse of the mean diagonal of the first precision.").only(Scope::Method(&["svi"])),
+    key("inference.batch", Integer(1, 4096), "4", "svi: the samples in an iteration. Multiples of 4 fill the SIMD lanes.").only(Scope::Method(&["svi"])),
+    key("inference.optimizer", Choice(&["adam", "adamax"]), "\"adam\"", "svi: the optimizer.").only(Scope::Method(&["svi"])),
+    key("inference.learning_rate", Positive, "0.05", "svi: its step size.").only(Scope::Method(&["svi"])),
+    key("inference.decay", Positive, "", "svi: the step falls as 1/(1 + iteration/decay). By default 200 from a Newton start, and otherwise no decay.").only(Scope::Method(&["svi"])),
+    key("inference.natural_gradient", Choice(&["full", "mean", "none"]), "\"full\"", "svi: which parameters follow the natural gradient.").only(Scope::Method(&["svi"])),
+    key("inference.tolerance", Positive, "0.001", "svi: converged once 50 iterations raise the ELBO by less than this per unknown.").only(Scope::Method(&["svi"])),
+    key("inference.stop_early", Boolean, "", "svi: stop once converged. On by default from a Newton start.").only(Scope::Method(&["svi"])),
 
     key("solver.tolerance", Fraction, "0.0", "The relative error of every flow solve; below 2e-5 they run in double precision. 0 lets the method choose."),
 
@@ -129,6 +142,9 @@ pub const KEYS: &[Key] = &[
 ];
 
 impl Key {
+    const fn only(self, scope: Scope) -> Self {
+        Self { scope, ..self }
+    }
     pub fn segments(&self) -> impl Iterator<Item = &'static str> {
         self.path.split('.')
     }

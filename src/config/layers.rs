@@ -29,7 +29,7 @@ pub struct Origin {
 impl Origin {
     pub fn error(&self, problem: impl std::fmt::Display) -> ConfigError {
         let excerpt = if self.line.is_empty() { String::new() } else { format!("\n    {}", self.line) };
-        ConfigError(format!("{}: {problem}{excerpt}", self.place))
+        ConfigError::Invalid(format!("{}: {problem}{excerpt}", self.place))
     }
 }
 
@@ -90,7 +90,8 @@ impl<'a> Source<'a> {
             if !known.contains(&"*") && !known.contains(&name.as_str()) {
                 return Err(origin.error(format!("unknown key `{dotted}`; {}", suggest(&name, &known))));
             }
-            let (span, children) = (value.span(), Key::children(&path));
+            let span = value.span();
+            let children = Key::children(&path);
             match (value.into_inner(), Key::find(&path)) {
                 // An experiment that changes nothing still exists.
                 (DeValue::Table(table), _)
@@ -173,7 +174,7 @@ impl Layers {
 
     /// Adds a file, after those that it extends.
     pub fn add_file(&mut self, path: &Path, chain: &mut Vec<PathBuf>) -> Result<(), ConfigError> {
-        let text = text::read(path, LIMIT_MIB).map_err(|error| ConfigError(error.to_string()))?;
+        let text = text::read(path, LIMIT_MIB)?;
         chain.push(path.canonicalize().unwrap_or_else(|_| path.to_owned()));
         self.add_text(&text, path, path.parent().unwrap_or(Path::new("")), chain)
     }
@@ -218,17 +219,18 @@ impl Layers {
     pub fn add_override(&mut self, assignment: &str) -> Result<(), ConfigError> {
         let name = format!("--set {assignment}");
         let Some((key, value)) = assignment.split_once('=') else {
-            return Err(ConfigError(format!(
+            return Err(ConfigError::Invalid(format!(
                 "{name}: expected dotted.key=value, as in --set inference.iterations=100"
             )));
         };
-        let (typed, quoted) = (format!("{key} = {value}"), format!("{key} = {}", Value::from(value.trim())));
+        let typed = format!("{key} = {value}");
+        let quoted = format!("{key} = {}", Value::from(value.trim()));
         let text = if DeTable::parse(&typed).is_ok() { &typed } else { &quoted };
         let entries =
             Source { text, name: name.clone(), is_file: false, folder: Path::new(""), entries: Vec::new() }
                 .parse()?;
         if entries.iter().any(|entry| entry.0 == ["extends"]) {
-            return Err(ConfigError(format!("{name}: `extends` can only be written in a file")));
+            return Err(ConfigError::Invalid(format!("{name}: `extends` can only be written in a file")));
         }
         self.push(entries)
     }

@@ -1,92 +1,34 @@
 //! What the user wrote, validated.
 
+mod document;
 mod keys;
 mod layers;
-mod reader;
+mod parts;
+mod places;
+mod resolve;
 pub mod schema;
 mod sections;
 mod values;
 
-use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 
-use crate::formula::Formula;
-use crate::mesh::generate::Shell;
-use crate::{inference, prior};
+use crate::inference;
+use document::Document;
 use layers::Layers;
-use reader::{Reader, Resolved};
+pub use parts::*;
+use places::Places;
+use resolve::Resolved;
 
 /// A mistake in a config, with its place and remedy.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(String);
-
-/// A value with its key and the place where it was written, for errors that only show later.
-#[derive(Clone, Debug)]
-pub struct Located<T> {
-    pub value: T,
-    pub name: String,
-}
-
-#[derive(Clone, Debug)]
-pub enum MeshSource {
-    Shell(Shell),
-    Box { min: Vec<f64>, max: Vec<f64>, cells: Vec<usize> },
-    Gmsh(Located<PathBuf>),
-}
-
-#[derive(Clone, Debug)]
-pub enum FieldSource {
-    Formula(Located<Formula>),
-    File(Located<PathBuf>),
-}
-
-#[derive(Clone, Debug)]
-pub struct BoundaryConfig {
-    pub boundary: String,
-    pub is_pressure: bool,
-    pub value: Located<Formula>,
-}
-
-#[derive(Clone, Debug)]
-pub struct WellConfig {
-    pub position: Located<Vec<f64>>,
-    pub rate: f64,
-}
-
-/// One experiment, with what it inherits from `[flow]`.
-#[derive(Clone, Debug)]
-pub struct ExperimentConfig {
-    /// Empty if the config names no experiments.
-    pub name: String,
-    pub source: Located<Formula>,
-    pub boundaries: Vec<BoundaryConfig>,
-    pub wells: Vec<WellConfig>,
-}
-
-#[derive(Clone, Debug)]
-pub enum Points {
-    List(Vec<Vec<f64>>),
-    File(Located<PathBuf>),
-    Random(usize),
-    Grid(Vec<f64>),
-    Shell { refinement: usize, inner_radius: f64, outer_radius: f64, shift: f64 },
-}
-
-#[derive(Clone, Debug)]
-pub enum DataSource {
-    File(Located<PathBuf>),
-    Synthetic { points: Located<Points>, quantities: Vec<String>, snr: f64 },
-}
-
-#[derive(Clone, Debug)]
-pub struct PriorConfig {
-    pub kind: prior::Kind,
-    pub mean: Option<FieldSource>,
-    pub correlation: Located<prior::Correlation>,
-    pub robin: bool,
-    pub sigma: Option<f64>,
-    pub precision: Option<f64>,
+pub enum ConfigError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error(transparent)]
+    File(#[from] crate::io::FileError),
+    /// The table of keys and the typed document disagree.
+    #[error("bfr has misread its own settings, which is a fault in bfr: {0}")]
+    Mismatch(#[from] toml::de::Error),
 }
 
 #[derive(Clone, Debug)]
@@ -128,25 +70,31 @@ impl Config {
     }
 
     fn interpret(layers: &Layers, path: &Path) -> Result<Self, ConfigError> {
-        let (resolved, file) = (RefCell::default(), path.display().to_string());
-        let mut config =
-            sections::read(&Reader { layers, resolved: &resolved, file: &file, table: Vec::new() }, path)?;
-        config.resolved = resolved.into_inner();
-        // A key that a later layer's choice of mesh or method has left behind is no mistake.
-        for (key, (_, origin)) in layers.entries.iter().filter(|entry| !config.resolved.contains_key(entry.0))
-        {
-            let choice = vec![key[0].clone(), if key[0] == "mesh" { "kind" } else { "method" }.to_owned()];
-            if layers.entries.get(&choice).is_none_or(|entry| entry.1.layer <= origin.layer) {
-                let chosen = config.resolved.get(&choice).map(ToString::to_string).unwrap_or_default();
-                let error = origin.error(format!(
-                    "`{}` has no effect with `{} = {chosen}`; remove it, or change that",
-                    key.join("."),
-                    choice.join(".")
-                ));
-                if key[0] == "mesh" { return Err(error) } else { config.warnings.push(error.0) }
-            }
-        }
-        Ok(config)
+        let (resolved, warnings) = Resolved::new(layers)?;
+        let places = Places::new(layers, path);
+        sections::require_parts(&resolved, &places)?;
+        let Document { seed, mesh, flow, truth, observations, prior, noise, inference, solver, output } =
+            resolved.table().try_into()?;
+        let solver_tolerance = sections::solver_tolerance(&solver, &places)?;
+        Ok(Self {
+            path: path.to_owned(),
+            seed,
+            refinement: places.locate("mesh.refinement", mesh.refinement()),
+            mesh: sections::mesh(mesh, &places.within("mesh"))?,
+            experiments: sections::experiments(flow, &places.within("flow")),
+            holdout: places.locate("observations.holdout", observations.holdout),
+            data: sections::data(observations, truth.is_some(), &places)?,
+            truth: truth.map(|truth| sections::truth(truth, &places)),
+            prior: sections::prior(prior, &places.within("prior"))?,
+            noise_precision: noise.precision.fixed(),
+            inference: sections::inference(inference, output.samples, solver_tolerance),
+            solver_tolerance,
+            directory: output.directory,
+            checkpoint_seconds: output.checkpoint_seconds,
+            overrides: Vec::new(),
+            warnings,
+            resolved,
+        })
     }
 
     /// The file's name without its extension.
@@ -156,19 +104,11 @@ impl Config {
 
     /// Every key in effect, defaults included, with its value as TOML.
     pub fn settings(&self) -> impl Iterator<Item = (String, String)> + '_ {
-        self.resolved.iter().map(|(path, value)| (path.join("."), value.to_string()))
+        self.resolved.0.iter().map(|(path, value)| (path.join("."), value.to_string()))
     }
 
     /// One TOML document that says all that the layers and the defaults did.
     pub fn resolved_text(&self) -> String {
-        let mut root = toml::Table::new();
-        for (path, value) in &self.resolved {
-            let Some((last, tables)) = path.split_last() else { continue };
-            let table = tables.iter().try_fold(&mut root, |table, name| {
-                table.entry(name).or_insert(toml::Table::new().into()).as_table_mut()
-            });
-            table.map(|table| table.insert(last.clone(), value.clone()));
-        }
-        root.to_string()
+        self.resolved.table().to_string()
     }
 }

@@ -1,98 +1,99 @@
-//! Reads each section of a config into its typed form, and checks what depends on several keys.
+//! Turns each section of the document into its validated form, and checks what depends on several keys.
 
-use std::path::Path;
-
-use toml::Value;
-
-use super::reader::Reader;
-use super::{
-    BoundaryConfig, Config, ConfigError, DataSource, ExperimentConfig, FieldSource, MeshSource, Points,
-    PriorConfig, WellConfig, values,
+use super::ConfigError;
+use super::document::{self, Condition, Flow, Inference, Lengths, Mean, Mesh, Truth};
+use super::parts::{
+    BoundaryConfig, DataSource, ExperimentConfig, FieldSource, MeshSource, Points, PriorConfig, WellConfig,
 };
+use super::places::Places;
+use super::resolve::Resolved;
 use crate::formula::Formula;
-use crate::inference::svi::{self, FamilyKind, NaturalGradient, OptimizerKind, Start};
-use crate::inference::{self, Method};
+use crate::inference::statistics::Draws;
+use crate::inference::{self, Method, NEWTON_STEPS, svi};
 use crate::linalg::dot;
 use crate::mesh::generate::Shell;
 use crate::prior::{self, Correlation};
 
-pub fn read(root: &Reader, path: &Path) -> Result<Config, ConfigError> {
-    let solver_tolerance = Some(root.number("solver.tolerance")).filter(|&tolerance| tolerance > 0.0);
-    if solver_tolerance.is_some_and(|tolerance| tolerance < 1e-13) {
-        return Err(
-            root.error("solver.tolerance", "is below what double precision can reach; use 1e-13 or more")
-        );
-    }
-    Ok(Config {
-        path: path.to_owned(),
-        seed: root.value("seed").and_then(|seed| seed.as_integer()).unwrap_or_default() as u64,
-        mesh: mesh(&root.within("mesh"))?,
-        refinement: root.locate("mesh.refinement", root.count("mesh.refinement")),
-        experiments: experiments(&root.within("flow")),
-        truth: field(root, "truth.log_k", "truth.file"),
-        data: data(root)?,
-        holdout: root.locate("observations.holdout", root.number("observations.holdout")),
-        prior: prior(&root.within("prior"))?,
-        noise_precision: root.optional("noise.precision"),
-        inference: inference(&root.within("inference"), root.count("output.samples"), solver_tolerance),
-        solver_tolerance,
-        directory: root.text("output.directory").map(Into::into),
-        checkpoint_seconds: root.number("output.checkpoint_seconds"),
-        overrides: Vec::new(),
-        warnings: Vec::new(),
-        resolved: Default::default(),
-    })
-}
+const TIGHTEST_TOLERANCE: f64 = 1e-13;
+/// The tolerance of the prior's mass solve in SVI.
+const SVI_PRIOR_TOLERANCE: f64 = 5e-3;
+const BOX_SIDES: std::ops::Range<f64> = 1e-30..1e30;
+/// The void ends within this share of the outer radius, since the coarse cells are flatter than the spheres.
+const VOID_REACH: f64 = 0.98;
+const MAX_GRID_POINTS: f64 = 1e7;
 
-fn mesh(mesh: &Reader) -> Result<MeshSource, ConfigError> {
-    let kind = if mesh.has("file") { Some(mesh.value_or("kind", "gmsh")) } else { mesh.value("kind") };
-    match kind.as_ref().and_then(Value::as_str) {
-        Some("gmsh") => mesh
-            .file("file")
-            .map(MeshSource::Gmsh)
-            .ok_or_else(|| mesh.error("file", "is missing; name the MSH file")),
-        Some("box") => cuboid(mesh),
-        Some(_) => shell(mesh),
-        None => Err(mesh
-            .error("kind", "is missing; under [mesh], set it to \"eccentric-shell\", \"box\" or \"gmsh\"")),
-    }
-}
+type Result<T> = std::result::Result<T, ConfigError>;
 
-fn cuboid(mesh: &Reader) -> Result<MeshSource, ConfigError> {
-    let cells = mesh
-        .list("cells")
-        .ok_or_else(|| mesh.error("cells", "is missing; a box needs it, as in cells = [8, 8, 8]"))?;
-    let corner = |key: &str, default: f64| {
-        let corner = values::numbers(&mesh.value_or(key, vec![default; cells.len()]))
-            .filter(|corner| corner.len() == cells.len());
-        corner
-            .ok_or_else(|| mesh.error(key, format!("must have {} numbers, as `mesh.cells` has", cells.len())))
+/// Refuses a config that lacks a key without a default.
+pub fn require_parts(resolved: &Resolved, places: &Places) -> Result<()> {
+    const POINTS: &str = "observations.synthetic.points";
+    let lacks_points = resolved.has("observations.synthetic")
+        && (!resolved.has(POINTS)
+            || resolved.has(&format!("{POINTS}.shell"))
+                && !resolved.has(&format!("{POINTS}.shell.refinement")));
+    let (key, problem) = match resolved.word("mesh.kind") {
+        None => ("mesh.kind", "is missing; under [mesh], set it to \"eccentric-shell\", \"box\" or \"gmsh\""),
+        Some("gmsh") if !resolved.has("mesh.file") => ("mesh.file", "is missing; name the MSH file"),
+        Some("box") if !resolved.has("mesh.cells") => {
+            ("mesh.cells", "is missing; a box needs it, as in cells = [8, 8, 8]")
+        }
+        _ if lacks_points => (
+            POINTS,
+            "is missing or incomplete; give a count, a list, a file, { grid = [...] } or { shell = { refinement = ... } }",
+        ),
+        _ => return Ok(()),
     };
-    let (min, max) = (corner("min", 0.0)?, corner("max", 1.0)?);
-    if !min.iter().zip(&max).all(|(min, max)| (1e-30..1e30).contains(&(max - min))) {
-        return Err(mesh.error("max", "must exceed `mesh.min` on every axis, by between 1e-30 and 1e30"));
-    }
-    if mesh.optional("dimension").is_some_and(|dim| dim as usize != cells.len()) {
-        return Err(mesh.error("dimension", "contradicts the length of `mesh.cells`; remove it"));
-    }
-    Ok(MeshSource::Box { min, max, cells: cells.iter().map(|&count| count as usize).collect() })
+    Err(places.error(key, problem))
 }
 
-fn shell(mesh: &Reader) -> Result<MeshSource, ConfigError> {
-    let dim = mesh.count_or("dimension", 3);
-    let mut shell = Shell {
-        inner_radius: mesh.number("inner_radius"),
-        outer_radius: mesh.number("outer_radius"),
-        ..Shell::paper(dim)
-    };
-    match mesh.list("inner_centre") {
+pub fn solver_tolerance(solver: &document::Solver, places: &Places) -> Result<Option<f64>> {
+    match solver.tolerance {
+        0.0 => Ok(None),
+        ..TIGHTEST_TOLERANCE => {
+            Err(places
+                .error("solver.tolerance", "is below what double precision can reach; use 1e-13 or more"))
+        }
+        tolerance => Ok(Some(tolerance)),
+    }
+}
+
+pub fn mesh(mesh: Mesh, places: &Places) -> Result<MeshSource> {
+    match mesh {
+        Mesh::Gmsh { file, .. } => Ok(MeshSource::Gmsh(places.locate("file", file))),
+        Mesh::Box { dimension, cells, min, max, .. } => {
+            check_box(dimension, cells.len(), &min, &max, places)?;
+            Ok(MeshSource::Box { min, max, cells })
+        }
+        Mesh::EccentricShell { dimension, inner_centre, inner_radius, outer_radius, .. } => {
+            shell(Shell { inner_radius, outer_radius, ..Shell::paper(dimension) }, inner_centre, places)
+        }
+    }
+}
+
+fn check_box(dimension: Option<usize>, axes: usize, min: &[f64], max: &[f64], places: &Places) -> Result<()> {
+    if let Some((key, _)) = [("min", min), ("max", max)].iter().find(|(_, corner)| corner.len() != axes) {
+        return Err(places.error(key, format!("must have {axes} numbers, as `mesh.cells` has")));
+    }
+    if !min.iter().zip(max).all(|(min, max)| BOX_SIDES.contains(&(max - min))) {
+        return Err(places.error("max", "must exceed `mesh.min` on every axis, by between 1e-30 and 1e30"));
+    }
+    if dimension.is_some_and(|dim| dim != axes) {
+        return Err(places.error("dimension", "contradicts the length of `mesh.cells`; remove it"));
+    }
+    Ok(())
+}
+
+fn shell(mut shell: Shell, centre: Option<Vec<f64>>, places: &Places) -> Result<MeshSource> {
+    let dim = shell.dim;
+    match centre {
         Some(centre) if centre.len() == dim => shell.inner_centre[..dim].copy_from_slice(&centre),
-        Some(_) => return Err(mesh.error("inner_centre", format!("must have {dim} numbers"))),
+        Some(_) => return Err(places.error("inner_centre", format!("must have {dim} numbers"))),
         None => {}
     }
-    // The margin leaves room for the coarse cells, which are flatter than the spheres.
-    if dot(&shell.inner_centre, &shell.inner_centre).sqrt() + shell.inner_radius > 0.98 * shell.outer_radius {
-        return Err(mesh.error(
+    if dot(&shell.inner_centre, &shell.inner_centre).sqrt() + shell.inner_radius
+        > VOID_REACH * shell.outer_radius
+    {
+        return Err(places.error(
             "inner_radius",
             "puts the void against the outer sphere; shrink or move it, or raise `mesh.outer_radius`",
         ));
@@ -100,137 +101,133 @@ fn shell(mesh: &Reader) -> Result<MeshSource, ConfigError> {
     Ok(MeshSource::Shell(shell))
 }
 
-fn experiments(flow: &Reader) -> Vec<ExperimentConfig> {
+pub fn experiments(mut flow: Flow, places: &Places) -> Vec<ExperimentConfig> {
     let nothing = ExperimentConfig {
         name: String::new(),
-        source: flow.locate("source", Formula::constant(0.0)),
+        source: places.locate("source", Formula::constant(0.0)),
         boundaries: Vec::new(),
         wells: Vec::new(),
     };
-    let (common, named) = (experiment(flow, nothing), flow.within("experiments"));
-    let own = |name: String| experiment(&named.within(&name), ExperimentConfig { name, ..common.clone() });
-    let all: Vec<ExperimentConfig> = named.names().into_iter().map(own).collect();
-    if all.is_empty() { vec![common] } else { all }
+    let named = flow.experiments.take();
+    let common = experiment(flow, places, nothing);
+    let own = |(name, flow): (String, Flow)| {
+        experiment(
+            flow,
+            &places.within("experiments").within(&name),
+            ExperimentConfig { name, ..common.clone() },
+        )
+    };
+    named.map_or_else(|| vec![common.clone()], |named| named.into_iter().map(own).collect())
 }
 
 /// What a table adds to, or changes in, an experiment.
-fn experiment(table: &Reader, mut experiment: ExperimentConfig) -> ExperimentConfig {
-    experiment.source = table.formula("source").unwrap_or(experiment.source);
-    for boundary in table.within("boundary").names() {
-        let condition = table.within("boundary").within(&boundary);
-        let is_pressure = condition.has("pressure");
+fn experiment(flow: Flow, places: &Places, mut experiment: ExperimentConfig) -> ExperimentConfig {
+    if let Some(source) = flow.source {
+        experiment.source = places.locate("source", source.0);
+    }
+    for (boundary, condition) in flow.boundary.unwrap_or_default() {
+        let (key, is_pressure, value) = match condition {
+            Condition::Pressure(value) => ("pressure", true, value),
+            Condition::Flux(value) => ("flux", false, value),
+        };
+        let value = places.within("boundary").within(&boundary).locate(key, value.0);
         experiment.boundaries.retain(|inherited| inherited.boundary != boundary);
-        let value = condition.formula(if is_pressure { "pressure" } else { "flux" });
-        experiment.boundaries.extend(value.map(|value| BoundaryConfig { boundary, is_pressure, value }));
+        experiment.boundaries.push(BoundaryConfig { boundary, is_pressure, value });
     }
-    let well = |well: &Value| {
-        Some(WellConfig {
-            position: table.locate("wells", values::numbers(well.get("position")?)?),
-            rate: values::number(well.get("rate")?)?,
-        })
+    let well = |well: document::Well| WellConfig {
+        position: places.locate("wells", well.position),
+        rate: well.rate,
     };
-    experiment
-        .wells
-        .extend(table.value("wells").iter().filter_map(Value::as_array).flatten().filter_map(well));
+    experiment.wells.extend(flow.wells.into_iter().map(well));
     experiment
 }
 
-fn field(table: &Reader, formula: &str, file: &str) -> Option<FieldSource> {
-    table.formula(formula).map(FieldSource::Formula).or_else(|| table.file(file).map(FieldSource::File))
-}
-
-fn data(root: &Reader) -> Result<Option<DataSource>, ConfigError> {
-    if !root.has("observations.synthetic") {
-        return Ok(root.file("observations.file").map(DataSource::File));
+pub fn truth(truth: Truth, places: &Places) -> FieldSource {
+    match truth {
+        Truth::LogK(field) => FieldSource::Formula(places.locate("truth.log_k", field.0)),
+        Truth::File(file) => FieldSource::File(places.locate("truth.file", file)),
     }
-    if !root.has("truth") {
-        return Err(root.error(
+}
+
+pub fn data(
+    observations: document::Observations,
+    has_truth: bool,
+    places: &Places,
+) -> Result<Option<DataSource>> {
+    let Some(document::Synthetic { points, quantities, snr }) = observations.synthetic else {
+        return Ok(observations.file.map(|file| DataSource::File(places.locate("observations.file", file))));
+    };
+    if !has_truth {
+        return Err(places.error(
             "observations.synthetic",
             "needs a field to measure; add [truth] with `log_k` or `file`",
         ));
     }
-    let synthetic = root.within("observations").within("synthetic");
-    let shell = synthetic.within("points").within("shell");
-    let points = match (synthetic.value("points"), synthetic.list("points.grid")) {
-        (Some(Value::Integer(count)), _) => Points::Random(count as usize),
-        (Some(Value::String(path)), _) => Points::File(synthetic.locate("points", path.into())),
-        (Some(Value::Array(list)), _) => Points::List(list.iter().filter_map(values::numbers).collect()),
-        (_, Some(counts)) if counts.iter().product::<f64>() <= 1e7 => Points::Grid(counts),
-        (_, Some(_)) => return Err(synthetic.error("points.grid", "has more than 10000000 points; use fewer")),
-        _ if shell.has("refinement") => Points::Shell {
-            refinement: shell.count("refinement"),
-            inner_radius: shell.number("inner_radius"),
-            outer_radius: shell.number("outer_radius"),
-            shift: shell.number("shift"),
-        },
-        _ => return Err(synthetic.error("points", "is missing or incomplete; give a count, a list, a file, { grid = [...] } or { shell = { refinement = ... } }")),
+    let places = places.within("observations").within("synthetic");
+    let points = match points {
+        document::Points::Count(count) => Points::Random(count),
+        document::Points::File(path) => Points::File(places.locate("points", path)),
+        document::Points::List(list) => Points::List(list),
+        document::Points::Grid { grid } if grid.iter().product::<f64>() <= MAX_GRID_POINTS => {
+            Points::Grid(grid)
+        }
+        document::Points::Grid { .. } => {
+            return Err(
+                places.error("points.grid", format!("has more than {MAX_GRID_POINTS} points; use fewer"))
+            );
+        }
+        document::Points::Shell {
+            shell: document::ShellPoints { refinement, inner_radius, outer_radius, shift },
+        } => Points::Shell { refinement, inner_radius, outer_radius, shift },
     };
-    let quantities = synthetic.value("quantities").and_then(|list| list.try_into().ok()).unwrap_or_default();
-    Ok(Some(DataSource::Synthetic {
-        points: synthetic.locate("points", points),
-        quantities,
-        snr: synthetic.number("snr"),
-    }))
+    Ok(Some(DataSource::Synthetic { points: places.locate("points", points), quantities, snr }))
 }
 
-fn prior(prior: &Reader) -> Result<PriorConfig, ConfigError> {
-    let kind = prior.choice("kind", &[prior::Kind::Spde, prior::Kind::Laplacian]);
-    let correlation =
-        prior.list("range").map(Correlation::Range).or(prior.optional("kappa2").map(Correlation::Kappa2));
-    let sigma = prior.optional("sigma");
-    if sigma.is_some() && (correlation.is_none() || kind != prior::Kind::Spde) {
-        return Err(prior.error("sigma", "is defined only for kind = \"spde\" with a `range` or `kappa2`; add one, or set `precision` instead"));
+pub fn prior(prior: document::Prior, places: &Places) -> Result<PriorConfig> {
+    let document::Prior { kind, mean, range, kappa2, sigma, precision, robin } = prior;
+    let correlation = match (range, kappa2) {
+        (Some(Lengths::Same(range)), _) => Correlation::Range(vec![range]),
+        (Some(Lengths::ByAxis(ranges)), _) => Correlation::Range(ranges),
+        (None, Some(kappa2)) => Correlation::Kappa2(kappa2),
+        (None, None) => Correlation::Domain,
+    };
+    if sigma.is_some() && (correlation == Correlation::Domain || kind != prior::Kind::Spde) {
+        return Err(places.error("sigma", "is defined only for kind = \"spde\" with a `range` or `kappa2`; add one, or set `precision` instead"));
     }
-    Ok(PriorConfig {
-        kind,
-        mean: field(prior, "mean", "mean.file"),
-        correlation: prior.locate("range", correlation.unwrap_or(Correlation::Domain)),
-        robin: prior.flag_or("robin", prior.has("range")),
-        precision: if sigma.is_some() { None } else { prior.optional("precision") },
-        sigma,
-    })
+    let mean = mean.map(|mean| match mean {
+        Mean::Field(field) => FieldSource::Formula(places.locate("mean", field.0)),
+        Mean::File { file } => FieldSource::File(places.locate("mean.file", file)),
+    });
+    let precision = precision.and_then(|precision| precision.fixed());
+    Ok(PriorConfig { kind, mean, correlation: places.locate("range", correlation), robin, sigma, precision })
 }
 
-fn inference(table: &Reader, kept_samples: usize, solver_tolerance: Option<f64>) -> inference::Settings {
-    let mut settings = inference::Settings::laplace(kept_samples);
-    settings.variance_samples = table.optional("variance_samples").map(|count| count as usize);
-    match table.text("method").as_deref() {
-        Some("svi") => settings.method = Method::Svi(variational(table, solver_tolerance)),
-        _ => settings.newton_steps = table.count_or("iterations", settings.newton_steps as i64),
-    }
-    settings
+pub fn inference(inference: Inference, kept: usize, solver_tolerance: Option<f64>) -> inference::Settings {
+    let (for_variances, newton_steps, method) = match inference {
+        Inference::Laplace { iterations, variance_samples } => {
+            (variance_samples, iterations, Method::Laplace)
+        }
+        Inference::Svi(svi) => {
+            (svi.variance_samples, NEWTON_STEPS, Method::Svi(variational(svi, solver_tolerance)))
+        }
+    };
+    inference::Settings { method, newton_steps, draws: Draws { for_variances, kept } }
 }
 
-fn variational(table: &Reader, solver_tolerance: Option<f64>) -> svi::Settings {
-    let start = table.choice("start", &[Start::IncompleteCholesky, Start::Diagonal, Start::Newton]);
+fn variational(svi: document::Svi, solver_tolerance: Option<f64>) -> svi::Settings {
     svi::Settings {
-        family: table.choice(
-            "family",
-            &[
-                FamilyKind::SparsePrecision,
-                FamilyKind::MeanField,
-                FamilyKind::BandedCovariance,
-                FamilyKind::Point,
-            ],
-        ),
-        bandwidth: table.count("bandwidth"),
-        start,
-        initial_variance: table.number("initial_variance"),
-        iterations: table.count_or("iterations", if start == Start::Newton { 2000 } else { 500 }),
-        batch: table.count("batch"),
-        optimizer: table.choice("optimizer", &[OptimizerKind::Adam, OptimizerKind::AdaMax]),
-        learning_rate: table.number("learning_rate"),
-        decay: if start == Start::Newton {
-            values::number(&table.value_or("decay", 200.0))
-        } else {
-            table.optional("decay")
-        },
-        natural_gradient: table.choice(
-            "natural_gradient",
-            &[NaturalGradient::Full, NaturalGradient::Mean, NaturalGradient::None],
-        ),
-        tolerance: table.number("tolerance"),
-        stop_early: table.flag_or("stop_early", start == Start::Newton),
-        prior_tolerance: solver_tolerance.unwrap_or(5e-3),
+        family: svi.family,
+        bandwidth: svi.bandwidth,
+        start: svi.start,
+        initial_variance: svi.initial_variance,
+        iterations: svi.iterations,
+        batch: svi.batch,
+        optimizer: svi.optimizer,
+        learning_rate: svi.learning_rate,
+        decay: svi.decay,
+        natural_gradient: svi.natural_gradient,
+        tolerance: svi.tolerance,
+        stop_early: svi.stop_early,
+        prior_tolerance: solver_tolerance.unwrap_or(SVI_PRIOR_TOLERANCE),
     }
 }

@@ -92,10 +92,8 @@ impl Kind {
         let positive = |number: &f64| (1e-150..1e150).contains(number);
         let all =
             |test: &dyn Fn(&Value) -> bool| value.as_array().is_some_and(|items| items.iter().all(test));
-        let (filled, is_path) = (
-            value.as_array().is_some_and(|items| !items.is_empty()),
-            value.as_str().is_some_and(|path| !path.is_empty()),
-        );
+        let filled = value.as_array().is_some_and(|items| !items.is_empty());
+        let is_path = value.as_str().is_some_and(|path| !path.is_empty());
         let integer_within = |value: &Value, least: i64, most: i64| {
             value.as_integer().is_some_and(|n| (least..=most).contains(&n))
         };

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use fearless_simd::Simd;
-use rayon::prelude::*;
 
 use super::mass::{AHEAD, gather, scatter};
 use super::tensor::{DERIVATIVE, TEST, TEST_DERIVATIVE, TO_POINTS, sweep, transform, transformed};
@@ -11,7 +10,7 @@ use super::{Space, specialized};
 use crate::linalg::random::Stream;
 use crate::linalg::simd::{Vector, load, prefetch, unload, unroll};
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, LANES, Lanes};
+use crate::linalg::{Batch, LANES, Lanes, parallel};
 use crate::mesh::Point;
 use crate::mesh::reference::{corner_values, node_count, node_position, shape_values};
 
@@ -124,7 +123,8 @@ impl Diffusion {
     pub fn row(&self, node: usize, entries: &mut Vec<(u32, f64)>) {
         let count = self.space.mesh.nodes_per_cell();
         for &position in self.space.node_uses.list(node) {
-            let (cell, mut unit) = (position as usize / count, [Lanes::ZERO; 27]);
+            let cell = position as usize / count;
+            let mut unit = [Lanes::ZERO; 27];
             unit[position as usize % count] = Lanes::splat(1.0);
             self.cell_product(cell, &mut unit);
             entries.extend(
@@ -139,16 +139,17 @@ impl Diffusion {
     }
 
     pub fn diagonal(&self) -> Vec<f64> {
-        let entry = |row: &mut Vec<(u32, f64)>, node: usize| -> f64 {
-            self.row(node, row);
-            row.drain(..).filter(|entry| entry.0 as usize == node).map(|entry| entry.1).sum()
-        };
-        (0..self.space.node_count()).into_par_iter().map_init(Vec::new, entry).collect()
+        parallel::map(self.space.node_count(), |node| {
+            let mut row = Vec::new();
+            self.row(node, &mut row);
+            row.iter().filter(|entry| entry.0 as usize == node).map(|entry| entry.1).sum()
+        })
     }
 
     /// The operator restricted to the multilinear functions, given their `interpolation` to the nodes.
     pub fn on_vertices(&self, interpolation: &Csr) -> Csr {
-        let (dim, count) = (self.space.dim(), self.space.mesh.nodes_per_cell());
+        let dim = self.space.dim();
+        let count = self.space.mesh.nodes_per_cell();
         let hats: [[f64; 8]; 27] = std::array::from_fn(|local| corner_values(dim, node_position(local)));
         let cell_matrix = |cell: usize| {
             let mut matrix = [[0.0; 8]; 8];
@@ -162,8 +163,7 @@ impl Diffusion {
             }
             matrix
         };
-        let cells: Vec<[[f64; 8]; 8]> =
-            (0..self.space.mesh.cell_count()).into_par_iter().map(cell_matrix).collect();
+        let cells = parallel::map(self.space.mesh.cell_count(), cell_matrix);
         let boundary =
             sparse::weighted_gram(&(&self.robin_root * interpolation), &vec![1.0; self.robin_root.rows()]);
         &self.space.assemble_on_vertices(&cells) + &boundary
@@ -171,13 +171,16 @@ impl Diffusion {
 
     /// Exact draws from N(0, A\*): a square root of each term of the quadrature, times standard normals.
     pub fn draw(&self, stream: Stream, first: usize, width: usize) -> Batch {
-        let (space, dim, count) = (&*self.space, self.space.dim(), self.space.mesh.nodes_per_cell());
+        let space = &*self.space;
+        let dim = self.space.dim();
+        let count = self.space.mesh.nodes_per_cell();
         let interior = 4 * space.weights.len();
         let mut noise = stream.normal(interior + self.robin_root.rows(), first, width);
         let boundary = Batch::new(noise.values.split_off(interior), width);
         let values: Vec<Lanes> = space.nodes.sum(|part| {
             for cell in part.cells.clone() {
-                let (metrics, noise) = (space.metrics(cell), &noise.values[4 * cell * count..][..4 * count]);
+                let metrics = space.metrics(cell);
+                let noise = &noise.values[4 * cell * count..][..4 * count];
                 let mut sum: [Lanes; 27] = std::array::from_fn(|q| {
                     noise[4 * (q % count) + 3] * (metrics[q % count].0 * self.coefficients.kappa2).sqrt()
                 });

@@ -1,11 +1,10 @@
 //! Finds the curved cell that holds a point, and evaluates fields there.
 
-use rayon::prelude::*;
 use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
 
-use crate::linalg::dot;
 use crate::linalg::sparse::{self, Csr};
+use crate::linalg::{dot, parallel};
 use crate::mesh::reference::shape_values;
 use crate::mesh::{Mesh, Point, bounds, cofactors};
 
@@ -13,6 +12,14 @@ use crate::mesh::{Mesh, Point, bounds, cofactors};
 const ROUNDING: f64 = 1e-6;
 /// A point up to this far outside the mesh, as a share of the nearest cell's width, is moved onto it.
 pub const SNAP_SHARE: f64 = 0.1;
+/// A cell's bounding box grows by this share on each side, for snapping and for the bulge of a curved cell.
+const BOX_MARGIN: f64 = 0.2;
+/// Newton's method on a cell's map has this many steps to make the square of one this small.
+const NEWTON_STEPS: usize = 25;
+const NEWTON_TOLERANCE: f64 = 1e-22;
+/// It stays within this share of the cell's width, and gives up once it has been held back this often.
+const NEWTON_REACH: f64 = 0.3;
+const NEWTON_ESCAPES: usize = 3;
 
 /// The point of a mesh that is at, or next to, a given position.
 #[derive(Clone, Copy, Debug)]
@@ -53,9 +60,9 @@ impl<'a> Locator<'a> {
     pub fn new(mesh: &'a Mesh) -> Self {
         let padded = |cell: usize| {
             let (low, high) = bounds(mesh.cell(cell).iter().map(|&node| mesh.nodes[node as usize]));
-            // The margin covers snapping, and the bulge of a curved cell beyond its nodes.
+
             let grown = |corner: Point, sign: f64| {
-                std::array::from_fn(|i| corner[i] + sign * 0.2 * (high[i] - low[i]))
+                std::array::from_fn(|i| corner[i] + sign * BOX_MARGIN * (high[i] - low[i]))
             };
             GeomWithData::new(Rectangle::from_corners(grown(low, -1.0), grown(high, 1.0)), cell)
         };
@@ -64,11 +71,11 @@ impl<'a> Locator<'a> {
             let middle = mesh.nodes[mesh.cell(cell)[mesh.nodes_per_cell() / 2] as usize];
             (middle, rows.map(|row| row.map(|entry| entry / determinant)))
         };
-        let cells = || (0..mesh.cell_count()).into_par_iter();
+
         Self {
             mesh,
-            boxes: RTree::bulk_load(cells().map(padded).collect()),
-            frames: cells().map(frame).collect(),
+            boxes: RTree::bulk_load(parallel::map(mesh.cell_count(), padded)),
+            frames: parallel::map(mesh.cell_count(), frame),
         }
     }
 
@@ -103,27 +110,29 @@ impl<'a> Locator<'a> {
             let nearest = self.boxes.nearest_neighbor(point.map(|x| x.clamp(-1e150, 1e150)));
             Location { cell: nearest.map_or(0, |nearest| nearest.data), at: [0.5; 3], excess: f64::INFINITY }
         };
-        points.par_iter().map(|&point| self.find(point).unwrap_or_else(|| far(point))).collect()
+        parallel::map(points.len(), |i| self.find(points[i]).unwrap_or_else(|| far(points[i])))
     }
 
     /// Newton's method on one cell's map, kept near the cell.
     fn invert(&self, cell: usize, point: Point) -> Location {
         let mesh = self.mesh;
         let origin = mesh.nodes[mesh.cell(cell)[0] as usize];
-        let (mut at, mut excess) = ([0.5; 3], f64::INFINITY);
+        let mut at = [0.5; 3];
+        let mut excess = f64::INFINITY;
         let mut escapes = 0;
-        for _ in 0..25 {
+        for _ in 0..NEWTON_STEPS {
             let reached = mesh.offset(cell, &shape_values(mesh.dim, at));
             let miss: Point = std::array::from_fn(|i| point[i] - origin[i] - reached[i]);
             let (determinant, rows) = cofactors(mesh.jacobian(cell, at));
             let step = rows.map(|row| dot(&row, &miss) / determinant);
-            if dot(&step, &step) < 1e-22 {
+            if dot(&step, &step) < NEWTON_TOLERANCE {
                 excess = at.iter().fold(0.0, |most: f64, t| most.max(-t).max(t - 1.0));
                 break;
             }
-            let next: Point = std::array::from_fn(|i| (at[i] + step[i]).clamp(-0.3, 1.3));
+            let next: Point =
+                std::array::from_fn(|i| (at[i] + step[i]).clamp(-NEWTON_REACH, 1.0 + NEWTON_REACH));
             escapes += usize::from((0..3).any(|i| next[i] != at[i] + step[i]));
-            if !determinant.is_normal() || escapes == 3 {
+            if !determinant.is_normal() || escapes == NEWTON_ESCAPES {
                 break;
             }
             at = next;

@@ -13,6 +13,10 @@ use crate::mesh::reference::node_count;
 
 /// How many cells ahead the kernels prefetch.
 pub const AHEAD: usize = 2;
+/// The inverse of the middle of the preconditioned spectrum.
+const REMAINDER_WEIGHT: f64 = 0.83;
+/// The factor that adding the remainder gains, by which the iteration may stop short.
+const REMAINDER_GAIN: f64 = 4.0;
 
 /// Prefetches the values at the nodes of a coming cell.
 #[inline(always)]
@@ -107,17 +111,18 @@ impl Mass {
     pub fn solve(&self, rhs: Batch, tolerance: f64) -> Result<Batch, SolveError> {
         let cg::Outcome { mut solution, remainder, .. } = cg::solve::<SolveError>(
             rhs,
-            4.0 * tolerance,
+            REMAINDER_GAIN * tolerance,
             |x| Ok(self.apply(x)),
             |x| self.approximate_inverse(x),
         )?;
-        solution.add_scaled(Lanes::splat(0.83), &remainder);
+        solution.add_scaled(Lanes::splat(REMAINDER_WEIGHT), &remainder);
         Ok(solution)
     }
 
     /// Turns independent standard normals, one for each Gauss point, into an exact draw from N(0, M).
     pub fn colour(&self, noise: &Batch) -> Batch {
-        let (space, count) = (&*self.space, self.space.mesh.nodes_per_cell());
+        let space = &*self.space;
+        let count = self.space.mesh.nodes_per_cell();
         let values = space.nodes.sum(|part| {
             for cell in part.cells.clone() {
                 let scaled = |q: usize| {

@@ -9,17 +9,17 @@ pub mod tensor;
 #[cfg(test)]
 mod tests;
 
-pub use space::{FacePoint, Space};
+pub use space::{FacePoint, Space, TASK_CELLS};
 
-/// Runs an expression with the dimension as the constant `D`, compiled for every instruction set.
+/// Runs an expression with the dimension as the constant `D`, compiled as by `vectorized!`.
 macro_rules! specialized {
-    ($dim:expr, $d:ident, $simd:pat => $body:expr) => {
+    ($dim:expr, $d:ident, $($dispatch:tt)+) => {
         if $dim == 2 {
             const $d: usize = 2;
-            $crate::linalg::simd::vectorized!($simd => $body)
+            $crate::linalg::simd::vectorized!($($dispatch)+)
         } else {
             const $d: usize = 3;
-            $crate::linalg::simd::vectorized!($simd => $body)
+            $crate::linalg::simd::vectorized!($($dispatch)+)
         }
     };
 }

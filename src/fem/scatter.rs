@@ -6,10 +6,15 @@
 
 use std::ops::{AddAssign, Range};
 
-use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
+use crate::linalg::parallel::{self, zeros};
 use crate::linalg::sparse::Lists;
+
+/// Large chunks have few ghosts. A mesh of fewer cells than this needs small ones, to give every thread some.
+const LARGE_MESH_CELLS: usize = 16_384;
+const LARGE_CHUNK: usize = 512;
+const SMALL_CHUNK: usize = 64;
 
 /// Who owns each unknown, and where each cell's contributions go.
 pub struct Scatter {
@@ -61,6 +66,22 @@ impl<V: Copy> Drop for Part<'_, V> {
     }
 }
 
+/// A [`Part`] before its memory is taken, which the thread that works on it should do.
+pub struct Unopened<'a, V> {
+    plan: &'a Scatter,
+    cells: Range<usize>,
+    owned: &'a mut [V],
+    ghosts: &'a mut [V],
+}
+
+impl<'a, V: Copy + Default> Unopened<'a, V> {
+    pub fn open(self) -> Part<'a, V> {
+        let Self { plan, cells, owned, ghosts } = self;
+        let values = vec![V::default(); owned.len() + ghosts.len()];
+        Part { cells, per_cell: plan.per_cell, slots: &plan.slots, values, owned, ghosts }
+    }
+}
+
 /// A vector that is being summed.
 pub struct Sum<'a, V> {
     plan: &'a Scatter,
@@ -73,20 +94,21 @@ fn cut<'a, V>(mut values: &'a mut [V], starts: &[usize]) -> Vec<&'a mut [V]> {
 }
 
 impl<V: Copy + Default + Send + Sync + AddAssign> Sum<'_, V> {
-    pub fn parts(&mut self) -> impl IndexedParallelIterator<Item = Part<'_, V>> {
-        let Scatter { per_cell, chunk_cells, slots, .. } = self.plan;
-        let pieces =
-            (cut(self.target, &self.plan.owned_starts), cut(&mut self.ghosts, &self.plan.ghosts.starts));
-        pieces.into_par_iter().enumerate().with_max_len(1).map(move |(chunk, (owned, ghosts))| {
+    /// Every part must be opened.
+    pub fn parts(&mut self) -> impl Iterator<Item = Unopened<'_, V>> {
+        let plan = self.plan;
+        let Scatter { per_cell, chunk_cells, slots, .. } = plan;
+        let owned = cut(self.target, &self.plan.owned_starts);
+        let ghosts = cut(&mut self.ghosts, &self.plan.ghosts.starts);
+        owned.into_iter().zip(ghosts).enumerate().map(move |(chunk, (owned, ghosts))| {
             let cells = chunk * chunk_cells..(slots.len() / per_cell).min((chunk + 1) * chunk_cells);
-            let values = vec![V::default(); owned.len() + ghosts.len()];
-            Part { cells, per_cell: *per_cell, slots, values, owned, ghosts }
+            Unopened { plan, cells, owned, ghosts }
         })
     }
 
     pub fn finish(self) {
         let Self { plan, target, ghosts } = self;
-        cut(target, &plan.owned_starts).into_par_iter().enumerate().for_each(|(chunk, owned)| {
+        parallel::each(cut(target, &plan.owned_starts), |chunk, owned| {
             for &ghost in plan.incoming.list(chunk) {
                 owned[plan.ghosts.items[ghost as usize] as usize - plan.owned_starts[chunk]] +=
                     ghosts[ghost as usize];
@@ -98,10 +120,11 @@ impl<V: Copy + Default + Send + Sync + AddAssign> Sum<'_, V> {
 impl Scatter {
     /// `indices` holds `per_cell` unknowns for each cell, numbered as the cells first reach them.
     pub fn new(indices: &[u32], per_cell: usize) -> Self {
-        // Large chunks have few ghosts; small meshes need small ones to give every thread some.
-        let chunk_cells = if indices.len() / per_cell >= 16_384 { 512 } else { 64 };
+        let chunk_cells =
+            if indices.len() / per_cell >= LARGE_MESH_CELLS { LARGE_CHUNK } else { SMALL_CHUNK };
         let mut slots = Vec::with_capacity(indices.len());
-        let (mut owned_starts, mut ghosts) = (vec![0], Lists { starts: vec![0], items: Vec::new() });
+        let mut owned_starts = vec![0];
+        let mut ghosts = Lists { starts: vec![0], items: Vec::new() };
         for chunk in indices.chunks(chunk_cells * per_cell) {
             let start = owned_starts[owned_starts.len() - 1];
             let end = chunk.iter().fold(start, |end, &index| end.max(index as usize + 1));
@@ -140,8 +163,16 @@ impl Scatter {
         target: &mut [V],
         work: impl Fn(&mut Part<V>) + Sync,
     ) {
+        self.sum_parts(target, &work);
+    }
+
+    fn sum_parts<V: Copy + Default + Send + Sync + AddAssign>(
+        &self,
+        target: &mut [V],
+        work: &(dyn Fn(&mut Part<V>) + Sync),
+    ) {
         let mut sum = self.begin(target);
-        sum.parts().for_each(|mut part| work(&mut part));
+        parallel::each(sum.parts(), |_, part| work(&mut part.open()));
         sum.finish();
     }
 
@@ -165,9 +196,4 @@ impl Scatter {
             }
         })
     }
-}
-
-/// A vector of zeros, written by all threads.
-pub fn zeros<V: Default + Send>(length: usize) -> Vec<V> {
-    (0..length).into_par_iter().with_min_len(crate::linalg::TASK_ROWS).map(|_| V::default()).collect()
 }

@@ -1,13 +1,14 @@
 //! The quadratic space on a mesh's nodes and the multilinear one on its vertices.
 
-use rayon::prelude::*;
-
 use super::scatter::Scatter;
 use super::tensor::{self, POINTS, TEST, TEST_SQUARED, TO_POINTS, WEIGHTS};
-use crate::linalg::Lanes;
 use crate::linalg::sparse::{self, Csr, Lists};
+use crate::linalg::{Lanes, parallel};
 use crate::mesh::reference::{corner_values, node_count, node_position};
 use crate::mesh::{Face, Mesh, Point, cofactors};
+
+/// Cells in one task of a loop that sets something up.
+pub const TASK_CELLS: usize = 64;
 
 /// A mesh with what every integral over it needs.
 pub struct Space {
@@ -33,8 +34,10 @@ pub struct FacePoint {
 
 impl Space {
     pub fn new(mesh: Mesh) -> Self {
-        let (per_cell, corner_count) = (mesh.nodes_per_cell(), 1 << mesh.dim);
-        let (mut vertex_of_node, mut vertex_count) = (vec![None; mesh.nodes.len()], 0);
+        let per_cell = mesh.nodes_per_cell();
+        let corner_count = 1 << mesh.dim;
+        let mut vertex_of_node = vec![None; mesh.nodes.len()];
+        let mut vertex_count = 0;
         let mut corners = Vec::with_capacity(mesh.cell_count() * corner_count);
         for cell in 0..mesh.cell_count() {
             for &node in &mesh.corner_nodes(cell, 0, 2)[..corner_count] {
@@ -77,10 +80,12 @@ impl Space {
     /// A value for each node or Gauss point of each cell, computed in parallel.
     pub fn by_cell<V: Copy + Default + Send>(&self, values: impl Fn(usize) -> [V; 27] + Sync) -> Vec<V> {
         let count = self.mesh.nodes_per_cell();
-        let mut all = super::scatter::zeros(self.mesh.cells.len());
-        all.par_chunks_mut(count)
-            .enumerate()
-            .for_each(|(cell, out)| out.copy_from_slice(&values(cell)[..count]));
+        let mut all = parallel::zeros(self.mesh.cells.len());
+        parallel::each(all.chunks_mut(TASK_CELLS * count), |task, cells| {
+            for (offset, out) in cells.chunks_mut(count).enumerate() {
+                out.copy_from_slice(&values(TASK_CELLS * task + offset)[..count]);
+            }
+        });
         all
     }
 
@@ -99,7 +104,8 @@ impl Space {
 
     /// At each Gauss point: its weight w, and w times the gradient of each reference coordinate.
     pub fn metrics(&self, cell: usize) -> [(f64, [Point; 3]); 27] {
-        let (dim, nodes) = (self.dim(), self.mesh.cell(cell));
+        let dim = self.dim();
+        let nodes = self.mesh.cell(cell);
         let position = |i: usize| self.mesh.nodes[nodes[i % nodes.len()] as usize];
         let offsets =
             std::array::from_fn(|i| Lanes::from_fn(|axis| position(i)[axis % 3] - position(0)[axis % 3]));
@@ -118,12 +124,17 @@ impl Space {
 
     /// The Gauss points of a face, with the lower of its axes running fastest.
     pub fn face_points(&self, face: Face) -> impl Iterator<Item = FacePoint> + '_ {
-        let (axis, end) = (face.side / 2, face.side % 2);
+        let axis = face.side / 2;
+        let end = face.side % 2;
         (0..node_count(self.dim() - 1)).map(move |index| {
-            let (mut at, mut weight, mut rest) = ([0.0; 3], 2.0 * end as f64 - 1.0, index);
+            let mut at = [0.0; 3];
+            let mut weight = 2.0 * end as f64 - 1.0;
+            let mut rest = index;
             at[axis] = end as f64;
             for other in (0..self.dim()).filter(|&other| other != axis) {
-                (at[other], weight, rest) = (POINTS[rest % 3], weight * WEIGHTS[rest % 3], rest / 3);
+                at[other] = POINTS[rest % 3];
+                weight = weight * WEIGHTS[rest % 3];
+                rest = rest / 3;
             }
             FacePoint {
                 at,
@@ -143,10 +154,7 @@ impl Space {
         let mut shares =
             self.by_cell(|cell| tensor::transformed(self.dim(), TEST_SQUARED, self.of_cell(weights, cell)));
         let diagonal = self.nodes.total(&shares);
-        shares
-            .par_iter_mut()
-            .zip(&self.mesh.cells)
-            .for_each(|(share, &node)| *share /= diagonal[node as usize]);
+        parallel::update(&mut shares, |i, share| *share /= diagonal[self.mesh.cells[i] as usize]);
         (diagonal, shares)
     }
 
@@ -155,7 +163,8 @@ impl Space {
         let dim = self.dim();
         sparse::from_rows((self.vertex_count(), self.vertex_count()), |vertex, row| {
             for &position in self.vertex_uses.list(vertex) {
-                let (cell, corner) = (position as usize >> dim, position as usize % (1 << dim));
+                let cell = position as usize >> dim;
+                let corner = position as usize % (1 << dim);
                 row.extend(self.cell_corners(cell).iter().copied().zip(cell_matrices[cell][corner]));
             }
         })

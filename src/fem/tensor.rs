@@ -74,8 +74,10 @@ pub fn sweep<V: Vector, const D: usize>(matrix: Matrix, axis: usize, values: &mu
 
 #[inline(always)]
 fn on_line<V: Vector>(matrix: Matrix, axis: usize, line: usize, values: &mut [V; 27]) {
-    let (first, stride) = (line_start(line, axis), node_count(axis));
-    let (second, third) = (first + stride, first + 2 * stride);
+    let first = line_start(line, axis);
+    let stride = node_count(axis);
+    let second = first + stride;
+    let third = first + 2 * stride;
     [values[first], values[second], values[third]] =
         product(matrix, [values[first], values[second], values[third]]);
 }
@@ -153,7 +155,8 @@ fn along_middle_axis<V: Vector, const D: usize>(matrix: Matrix, lines: &mut Line
 
 /// The squares of the entries of [`TEST`], which give the diagonal of a mass matrix.
 pub const TEST_SQUARED: Matrix = {
-    let (mut squares, mut i) = (TEST, 0);
+    let mut squares = TEST;
+    let mut i = 0;
     while i < 9 {
         squares[i / 3][i % 3] *= squares[i / 3][i % 3];
         i += 1;

@@ -16,11 +16,14 @@ use crate::testing::{assert_close, inverse, matrix_of, noise, seeded, warped};
 
 /// ∫ mass·u·v + ∇u·diag(stiffness)·∇v, one pair of functions at a time.
 fn by_quadrature(space: &Space, mass: f64, stiffness: [f64; 3]) -> Mat<f64> {
-    let (mesh, dim, count) = (&space.mesh, space.dim(), space.mesh.nodes_per_cell());
+    let mesh = &space.mesh;
+    let dim = space.dim();
+    let count = space.mesh.nodes_per_cell();
     let mut matrix = Mat::zeros(space.node_count(), space.node_count());
     for (cell, q) in (0..mesh.cell_count()).flat_map(|cell| (0..count).map(move |q| (cell, q))) {
         let (at, weight) = gauss_point(dim, q);
-        let ((volume, rows), values) = (cofactors(mesh.jacobian(cell, at)), shape_values(dim, at));
+        let (volume, rows) = cofactors(mesh.jacobian(cell, at));
+        let values = shape_values(dim, at);
         let slopes: Vec<_> = (0..dim).map(|axis| shape_derivatives(dim, at, axis)).collect();
         let slope =
             |a: usize, i: usize| (0..dim).map(|axis| slopes[axis][a] * rows[axis][i] / volume).sum::<f64>();
@@ -36,8 +39,9 @@ fn by_quadrature(space: &Space, mass: f64, stiffness: [f64; 3]) -> Mat<f64> {
 #[test]
 fn the_operators_match_plain_quadrature_on_curved_cells() {
     for space in [warped(&[3, 4]), warped(&[2, 2, 3])] {
-        let (size, mass, expected) =
-            (space.node_count(), Mass::new(space.clone()), by_quadrature(&space, 1.0, [0.0; 3]));
+        let size = space.node_count();
+        let mass = Mass::new(space.clone());
+        let expected = by_quadrature(&space, 1.0, [0.0; 3]);
         assert_close(&matrix_of(size, |x| mass.apply(x)), &expected, 1e-13);
         assert_close(&matrix_of(size, |x| mass.solve(x.clone(), 1e-12).unwrap()), &inverse(&expected), 1e-10);
         let root = matrix_of(space.weights.len(), |x| mass.colour(x));
@@ -45,7 +49,8 @@ fn the_operators_match_plain_quadrature_on_curved_cells() {
 
         let anisotropy = [2.0, 0.5, 3.0];
         let operator = Diffusion::new(space.clone(), Coefficients { kappa2: 1.5, anisotropy, robin: 0.0 });
-        let (expected, assembled) = (by_quadrature(&space, 1.5, anisotropy), operator.assemble());
+        let expected = by_quadrature(&space, 1.5, anisotropy);
+        let assembled = operator.assemble();
         assert_close(&matrix_of(size, |x| operator.apply(x)), &expected, 1e-13);
         assert_close(&matrix_of(size, |x| sparse::multiply(&assembled, x)), &expected, 1e-13);
     }
@@ -66,14 +71,16 @@ fn sums_over_many_chunks_of_cells_match_the_assembled_matrix() {
     let operator =
         Diffusion::new(space.clone(), Coefficients { kappa2: 1.0, anisotropy: [1.0; 3], robin: 1.0 });
     let x = noise(3, space.node_count(), 4);
-    let (found, expected) = (operator.apply(&x), sparse::multiply(&operator.assemble(), &x));
+    let found = operator.apply(&x);
+    let expected = sparse::multiply(&operator.assemble(), &x);
     assert!(found.columns().zip(expected.columns()).all(|(a, b)| linalg::relative_distance(&a, &b) < 1e-13));
 }
 
 #[test]
 fn refinement_keeps_curved_cells_and_their_fields() {
     let coarse = Shell::paper(3).mesh(1);
-    let (fine, volume) = (coarse.refined(), |mesh| Space::new(mesh).weights.iter().sum::<f64>());
+    let fine = coarse.refined();
+    let volume = |mesh| Space::new(mesh).weights.iter().sum::<f64>();
     let height = |mesh: &crate::mesh::Mesh| mesh.nodes.iter().map(|node| node[2]).collect::<Vec<_>>();
     assert!(linalg::relative_distance(&fine.prolong(&coarse, &height(&coarse)), &height(&fine)) < 1e-14);
     assert!(linalg::relative_distance(&fine.restrict(&coarse, &height(&fine)), &height(&coarse)) < 1e-14);

@@ -2,62 +2,25 @@
 
 use std::time::Instant;
 
-use super::{Estimate, Result, Target};
-use crate::linalg::Batch;
+use super::error::Result;
+use super::estimate::Estimate;
+use super::record::Record;
+use super::target::Target;
 use crate::model::Solves;
 use crate::store::{Store, StoreError};
 
-/// The diagnostics of one iteration. What a method does not know is NaN.
-#[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-pub struct Record {
-    pub iteration: f64,
-    /// Up to a constant.
+const COUNTS: &str = "run/counts";
+const HISTORY: &str = "run/history";
+const MODEL: &str = "run/model";
+
+/// Where an iteration has led. The journal adds the counts.
+pub(super) struct Progress<'a> {
+    pub estimate: &'a Estimate,
+    /// NaN for a method that has none.
     pub elbo: f64,
-    /// ε_pm.
-    pub mean_error: f64,
-    /// ε_pred.
     pub predictive_residual: f64,
-    /// τ.
-    pub noise_precision: f64,
-    /// δ.
-    pub prior_precision: f64,
-    /// The field unknowns of the mesh that the iteration ran on.
-    pub dimension: f64,
-    /// Totals since the start of the run.
-    pub forward_solves: f64,
-    pub adjoint_solves: f64,
-    pub seconds: f64,
-}
-
-impl Record {
-    pub const COLUMNS: [&str; 10] = [
-        "iteration",
-        "elbo",
-        "mean_error",
-        "predictive_residual",
-        "noise_precision",
-        "prior_precision",
-        "dimension",
-        "forward_solves",
-        "adjoint_solves",
-        "seconds",
-    ];
-
-    /// What every method knows after an iteration; the journal adds the counts.
-    pub(super) fn of(target: &Target, estimate: &Estimate, residuals: &[&Batch]) -> Self {
-        Self {
-            mean_error: target.mean_error(&estimate.mean),
-            predictive_residual: target.likelihood.relative_residual(residuals),
-            noise_precision: target.likelihood.mean_precisions(&estimate.precisions.noise)[0],
-            prior_precision: estimate.precisions.prior,
-            ..bytemuck::cast([f64::NAN; 10])
-        }
-    }
-
-    pub fn values(self) -> [f64; 10] {
-        bytemuck::cast(self)
-    }
+    /// The iterations left, for a method that does not stop by itself.
+    pub remaining: Option<usize>,
 }
 
 /// What has just been done.
@@ -91,7 +54,7 @@ impl Monitor for () {
 }
 
 /// The parts of a run, in order.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) enum Stage {
     /// Newton's method on a mesh, counted from the coarsest.
     Newton(usize),
@@ -100,12 +63,23 @@ pub(super) enum Stage {
 }
 
 impl Stage {
-    /// Part of the checkpoint format.
-    fn code(self) -> f64 {
+    /// The codes are part of the checkpoint format. Those below the first count meshes.
+    const SVI_CODE: usize = 100;
+    const SAMPLING_CODE: usize = 200;
+
+    fn code(self) -> usize {
         match self {
-            Self::Newton(level) => level as f64,
-            Self::Svi => 100.0,
-            Self::Sampling => 200.0,
+            Self::Newton(level) => level,
+            Self::Svi => Self::SVI_CODE,
+            Self::Sampling => Self::SAMPLING_CODE,
+        }
+    }
+
+    fn from_code(code: usize) -> Self {
+        match code {
+            Self::SVI_CODE => Self::Svi,
+            Self::SAMPLING_CODE => Self::Sampling,
+            level => Self::Newton(level),
         }
     }
 }
@@ -114,9 +88,9 @@ pub struct Journal<'a> {
     monitor: &'a mut dyn Monitor,
     pub history: Vec<Record>,
     pub solves: Solves,
-    /// The stage that is running, and the stage and state of a checkpoint that is yet to be taken up.
-    stage: f64,
-    checkpoint: Option<(f64, Store<'static>)>,
+    stage: Stage,
+    /// A checkpoint that is yet to be taken up, and its stage.
+    checkpoint: Option<(Stage, Store<'static>)>,
     started: Instant,
     earlier_seconds: f64,
 }
@@ -128,7 +102,7 @@ impl<'a> Journal<'a> {
             monitor,
             history: Vec::new(),
             solves: Solves::default(),
-            stage: 0.0,
+            stage: Stage::Newton(0),
             checkpoint: None,
             started,
             earlier_seconds: 0.0,
@@ -137,17 +111,21 @@ impl<'a> Journal<'a> {
 
     /// The history that a checkpoint holds.
     pub fn history_in(checkpoint: &Store) -> std::result::Result<Vec<Record>, StoreError> {
-        let records = bytemuck::try_cast_slice(checkpoint.get::<f64>("run/history")?);
-        records.map(<[Record]>::to_vec).map_err(|_| StoreError("run/history".into()))
+        match checkpoint.get::<f64>(HISTORY)?.as_chunks() {
+            (rows, []) => Ok(rows.iter().copied().map(Record::from_row).collect()),
+            _ => Err(StoreError(HISTORY.into())),
+        }
     }
 
     /// Has the run continue from a checkpoint.
     pub fn resume(&mut self, checkpoint: Store<'static>) -> Result<()> {
-        let counts = checkpoint.sized::<f64>("run/counts", 4)?;
+        let mut counts = [0.0; 4];
+        checkpoint.fill(COUNTS, &mut counts)?;
+        let [stage, forward, adjoint, seconds] = counts;
         self.history = Self::history_in(&checkpoint)?;
-        self.solves = Solves { forward: counts[1] as usize, adjoint: counts[2] as usize };
-        self.earlier_seconds = counts[3];
-        self.checkpoint = Some((counts[0], checkpoint));
+        self.solves = Solves { forward: forward as usize, adjoint: adjoint as usize };
+        self.earlier_seconds = seconds;
+        self.checkpoint = Some((Stage::from_code(stage as usize), checkpoint));
         Ok(())
     }
 
@@ -158,52 +136,65 @@ impl<'a> Journal<'a> {
 
     /// Starts a stage. Returns false if the checkpoint is from a later one.
     pub(super) fn enter(&mut self, stage: Stage) -> bool {
-        self.stage = stage.code();
-        self.checkpoint.as_ref().is_none_or(|checkpoint| checkpoint.0 <= self.stage)
+        self.stage = stage;
+        self.checkpoint.as_ref().is_none_or(|(saved, _)| *saved <= stage)
     }
 
-    /// The state from which the current stage is to continue, if there is one.
-    pub(super) fn take_checkpoint(&mut self) -> Option<Store<'static>> {
-        self.checkpoint.take().map(|checkpoint| checkpoint.1)
+    /// The state from which the current stage is to continue, if there is one. The solver returns to it too.
+    pub(super) fn take_checkpoint(&mut self, target: &Target) -> Result<Option<Store<'static>>> {
+        let Some((_, store)) = self.checkpoint.take() else { return Ok(None) };
+        target.solver.recall(store.get(MODEL)?);
+        Ok(Some(store))
     }
 
     /// Forgets the solves of work that a checkpoint already counts.
-    pub(super) fn discount(&mut self, target: &mut Target) {
-        target.model.take_solves();
+    pub(super) fn discount(&mut self, target: &Target) {
+        target.solver.take_solves();
     }
 
-    /// Completes a record with the counts so far, and adds it to the history.
+    /// Adds an iteration to the history.
     pub(super) fn record<'s>(
         &mut self,
-        target: &mut Target,
-        mut record: Record,
-        remaining: Option<usize>,
+        target: &Target,
+        progress: Progress,
         state: &dyn Fn() -> Store<'s>,
     ) -> Result<()> {
-        self.solves = self.solves + target.model.take_solves();
-        record.iteration = (self.history.len() + 1) as f64;
-        record.dimension = target.dimension() as f64;
-        (record.forward_solves, record.adjoint_solves) =
-            (self.solves.forward as f64, self.solves.adjoint as f64);
-        record.seconds = self.seconds();
+        let Progress { estimate, elbo, predictive_residual, remaining } = progress;
+        self.solves = self.solves + target.solver.take_solves();
+        let record = Record {
+            iteration: self.history.len() + 1,
+            elbo,
+            mean_error: target.mean_error(&estimate.mean),
+            predictive_residual,
+            noise_precision: target.data.mean_precisions(&estimate.precisions.noise)[0],
+            prior_precision: estimate.precisions.prior,
+            dimension: target.dimension(),
+            solves: self.solves,
+            seconds: self.seconds(),
+        };
         self.history.push(record);
         self.report(target, Event::Iteration { record: &record, remaining }, Some(state))
     }
 
     pub(super) fn report<'s>(
         &mut self,
-        target: &mut Target,
+        target: &Target,
         event: Event,
         state: Option<&dyn Fn() -> Store<'s>>,
     ) -> Result<()> {
-        self.solves = self.solves + target.model.take_solves();
+        self.solves = self.solves + target.solver.take_solves();
         let Some(state) = state else { return self.monitor.notify(event, None) };
-        let counts = vec![self.stage, self.solves.forward as f64, self.solves.adjoint as f64, self.seconds()];
+        let counts = vec![
+            self.stage.code() as f64,
+            self.solves.forward as f64,
+            self.solves.adjoint as f64,
+            self.seconds(),
+        ];
         let whole = || {
             let mut store = state();
-            store.put("run/counts", counts.clone());
-            store.put("run/history", bytemuck::cast_slice::<_, f64>(&self.history).to_vec());
-            store.put("run/model", target.model.memory());
+            store.put(COUNTS, counts.clone());
+            store.put(HISTORY, self.history.iter().flat_map(|record| record.to_row()).collect::<Vec<_>>());
+            store.put(MODEL, target.solver.memory());
             store
         };
         self.monitor.notify(event, Some(&whole))

@@ -1,49 +1,60 @@
 //! The level of the field: whether the data determine it, where it lies, and how to hold it.
 
-use super::{Likelihood, Result};
+use super::error::Result;
+use super::target::Target;
 use crate::linalg::{self, Batch, Lanes};
-use crate::model::{Accuracy, Model};
+use crate::model::{Accuracy, Data, Model};
+
+const ACCURACY: Accuracy = Accuracy::uniform(1e-4);
+/// Two pairs of levels, each one apart.
+const SHIFTS: Lanes = Lanes([0.0, 1.0, -30.0, -29.0]);
+/// The squared change of the predictions, as a share of their spread, that is more than solver error.
+const LEAST_CHANGE: f64 = 1e-6;
+/// The share of their squares that counts as spread even if they are all equal.
+const ROUNDING: f64 = 1e-12;
+/// The middle of the first scan for a level. Each scan has a spacing and a number of batches.
+const FIRST_LEVEL: f64 = -15.0;
+const SCANS: [(f64, u32); 8] =
+    [(2.0, 12), (0.5, 2), (0.2, 1), (0.08, 1), (0.03, 1), (0.012, 1), (0.005, 1), (0.002, 1)];
 
 /// Whether adding one to the field changes the fitted predictions by more than the solver's error. It is
 /// tried at `field` and far below, since a prior mean that is much too high hides what sources do to pressures.
-pub fn is_identified(model: &mut dyn Model, likelihood: &Likelihood, field: &[f64]) -> Result<bool> {
-    model.set_accuracy(Accuracy::uniform(1e-4));
-    model.focus(field);
-    let shifts = Lanes([0.0, 1.0, -30.0, -29.0]);
-    let predictions =
-        model.predict(&Batch::from_rows(field.len(), 4, |i| Lanes::splat(field[i]) + shifts))?.values;
-    let (counts, sums) = (likelihood.counts(), likelihood.by_group(|row| predictions[row]));
+pub fn is_identified(model: &dyn Model, data: &Data, field: &[f64]) -> Result<bool> {
+    let fields = Batch::from_rows(field.len(), Batch::MAX_WIDTH, |i| Lanes::splat(field[i]) + SHIFTS);
+    let predictions = model.predict(&fields, ACCURACY)?.values.values;
+    let counts = data.counts();
+    let sums = data.by_group(|row| predictions[row]);
     let squared = |value: Lanes| value * value;
-    let spreads = likelihood.by_group(|row| {
-        let group = likelihood.group_of[row];
-        squared(predictions[row] - sums[group] * counts[group].recip()) + squared(predictions[row]) * 1e-12
+    let spreads = data.by_group(|row| {
+        let group = data.group_of[row];
+        squared(predictions[row] - sums[group] * counts[group].recip()) + squared(predictions[row]) * ROUNDING
     });
-    let changes = likelihood
+    let changes = data
         .by_group(|row| squared(Lanes::from_fn(|lane| predictions[row][lane] - predictions[row][lane ^ 1])));
-    Ok(changes.iter().zip(spreads).any(|(change, spread)| change.over(spread).largest() > 1e-6))
+    Ok(changes.iter().zip(spreads).any(|(change, spread)| change.over(spread).largest() > LEAST_CHANGE))
 }
 
 /// The constant field that explains the data best, between e⁻⁶⁰ and e³⁰ so that any units will do.
-pub fn best_constant(model: &mut dyn Model, likelihood: &Likelihood, dimension: usize) -> Result<f64> {
-    model.set_accuracy(Accuracy::uniform(1e-4));
+pub fn best_constant(model: &dyn Model, data: &Data, dimension: usize) -> Result<f64> {
     // Every group counts by the logarithm of its misfit: a constant field fits none to its noise.
-    let mut scores_of = |levels: Lanes| -> Result<Lanes> {
-        let predictions = model.predict(&Batch::from_rows(dimension, Batch::MAX_WIDTH, |_| levels))?;
-        let misfits = likelihood.misfits(&likelihood.residuals(&predictions));
-        let terms = misfits.iter().zip(likelihood.counts());
+    let scores_of = |levels: Lanes| -> Result<Lanes> {
+        let predictions =
+            model.predict(&Batch::from_rows(dimension, Batch::MAX_WIDTH, |_| levels), ACCURACY)?.values;
+        let misfits = data.misfits(&data.residuals(&predictions));
+        let terms = misfits.iter().zip(data.counts());
         Ok(terms.map(|(misfit, count)| misfit.map(|misfit| (misfit + f64::MIN_POSITIVE).ln()) * count).sum())
     };
     // A scan, and then ever finer ones about the best level so far.
-    let (mut best, mut lowest) = (-15.0, f64::INFINITY);
-    for (spacing, batches) in
-        [(2.0, 12), (0.5, 2), (0.2, 1), (0.08, 1), (0.03, 1), (0.012, 1), (0.005, 1), (0.002, 1)]
-    {
+    let mut best = FIRST_LEVEL;
+    let mut lowest = f64::INFINITY;
+    for (spacing, batches) in SCANS {
         let first = best - spacing * (2.0 * f64::from(batches) - 0.5);
         for batch in 0..batches {
             let levels = Lanes::from_fn(|lane| first + spacing * (4.0 * f64::from(batch) + lane as f64));
             for (score, level) in scores_of(levels)?.0.into_iter().zip(levels.0) {
                 if score < lowest {
-                    (best, lowest) = (level, score);
+                    best = level;
+                    lowest = score;
                 }
             }
         }
@@ -56,7 +67,7 @@ pub fn best_constant(model: &mut dyn Model, likelihood: &Likelihood, dimension: 
 pub struct Projection<'a>(Option<(&'a [f64], f64)>);
 
 impl<'a> Projection<'a> {
-    pub fn of(target: &super::Target<'a>) -> Self {
+    pub fn of(target: &Target<'a>) -> Self {
         let volumes = target.prior.volumes();
         Self(target.hold_level.then(|| (volumes, volumes.iter().sum())))
     }

@@ -1,12 +1,23 @@
 //! Standard deviations and samples of a Gaussian approximation, from a running sum over its draws.
 
-use super::{Covariance, Result, Settings, Target};
+use super::covariance::Covariance;
+use super::error::Result;
+use super::target::Target;
 use crate::linalg::Batch;
 use crate::linalg::random::{Purpose, Stream};
+use crate::model::Linearisation;
 use crate::store::Store;
 
 /// The most draws that are pushed through the model, for the spread of held-out predictions.
 const PREDICTIVE_DRAWS: usize = 64;
+
+/// How many samples the user wants.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Draws {
+    /// Behind the standard deviations, or `None` to choose by cost.
+    pub for_variances: Option<usize>,
+    pub kept: usize,
+}
 
 pub struct Statistics {
     pub std: Vec<f64>,
@@ -38,15 +49,15 @@ fn add_squares(sums: &mut [f64], batch: &Batch) {
 }
 
 impl Tally {
-    /// `default_draws` applies if the settings name no number. Draws come in whole batches.
-    pub fn new(target: &Target, settings: &Settings, default_draws: usize) -> Self {
-        let total = settings.variance_samples.unwrap_or(default_draws).max(settings.kept_samples);
+    /// `default_draws` applies if `draws` names no number. Draws come in whole batches.
+    pub fn new(target: &Target, draws: Draws, default_draws: usize) -> Self {
+        let total = draws.for_variances.unwrap_or(default_draws).max(draws.kept);
         Self {
             done: 0,
             total: total.next_multiple_of(Batch::MAX_WIDTH),
-            keep: settings.kept_samples,
+            keep: draws.kept,
             squares: vec![0.0; target.dimension()],
-            predictive_squares: vec![0.0; target.likelihood.values.len()],
+            predictive_squares: vec![0.0; target.data.values.len()],
             deviations: Vec::new(),
         }
     }
@@ -56,11 +67,17 @@ impl Tally {
     }
 
     /// Adds the next draws. `random_part` is the part of them whose variance is to be estimated.
-    pub fn add(&mut self, target: &mut Target, deviations: &Batch, random_part: &Batch) -> Result<()> {
+    pub fn add(
+        &mut self,
+        target: &Target,
+        linearisation: &dyn Linearisation,
+        deviations: &Batch,
+        random_part: &Batch,
+    ) -> Result<()> {
         add_squares(&mut self.squares, random_part);
         self.deviations.extend(deviations.columns().take(self.keep.saturating_sub(self.done)).flatten());
-        if self.done < PREDICTIVE_DRAWS && target.likelihood.fitted.contains(&false) {
-            add_squares(&mut self.predictive_squares, &target.model.push_forward(deviations)?);
+        if self.done < PREDICTIVE_DRAWS && target.data.fitted.contains(&false) {
+            add_squares(&mut self.predictive_squares, &linearisation.push_forward(deviations)?);
         }
         self.done += deviations.width();
         Ok(())
@@ -75,12 +92,13 @@ impl Tally {
 
     /// Takes up saved sums, unless they lack samples that are now to be kept.
     pub fn restore(&mut self, store: &Store) -> Result<()> {
-        let (done, deviations) =
-            (store.number("tally/done")? as usize, store.get::<f64>("tally/deviations")?);
+        let done = store.number("tally/done")? as usize;
+        let deviations = store.get::<f64>("tally/deviations")?;
         let Some(deviations) = deviations.get(..self.keep.min(done) * self.squares.len()) else {
             return Ok(());
         };
-        (self.done, self.deviations) = (done, deviations.to_vec());
+        self.done = done;
+        self.deviations = deviations.to_vec();
         store.fill("tally/squares", &mut self.squares)?;
         store.fill("tally/predictive_squares", &mut self.predictive_squares)?;
         Ok(())
@@ -116,10 +134,10 @@ impl Tally {
 }
 
 /// The diagonal of a covariance, one unit vector at a time.
-pub fn exact_variances(target: &mut Target, covariance: &dyn Covariance) -> Result<Vec<f64>> {
+pub fn exact_variances(dimension: usize, covariance: &dyn Covariance) -> Result<Vec<f64>> {
     let mut variances = Vec::new();
-    for (first, width) in Batch::split(target.dimension()) {
-        let columns = covariance.apply(target, &Batch::units(target.dimension(), first, width))?;
+    for (first, width) in Batch::split(dimension) {
+        let columns = covariance.apply(&Batch::units(dimension, first, width))?;
         variances.extend((0..width).map(|lane| columns.values[first + lane][lane].max(0.0)));
     }
     Ok(variances)

@@ -128,7 +128,8 @@ fn read(path: &Path) -> Result<Store<'static>, Unusable> {
 fn read_arrays(input: &mut Checked<io::Take<impl Read>>) -> io::Result<Store<'static>> {
     let mut store = Store::default();
     for _ in 0..input.number()? {
-        let (code, name) = (input.number()?, String::from_utf8_lossy(&input.sized()?).into_owned());
+        let code = input.number()?;
+        let name = String::from_utf8_lossy(&input.sized()?).into_owned();
         match code {
             0 => store.put(&name, input.sized::<f64>()?),
             1 => store.put(&name, input.sized::<f32>()?),

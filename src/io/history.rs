@@ -17,7 +17,7 @@ pub struct HistoryFile {
 }
 
 fn row(record: &Record) -> Vec<String> {
-    record.values().map(as_number).to_vec()
+    record.to_row().map(as_number).to_vec()
 }
 
 impl HistoryFile {
@@ -49,5 +49,5 @@ pub fn read(path: &Path) -> Result<Vec<Record>, FileError> {
             record[index] = table.number(row, column)?.unwrap_or(f64::NAN);
         }
     }
-    Ok(bytemuck::cast_vec(records))
+    Ok(records.into_iter().map(Record::from_row).collect())
 }

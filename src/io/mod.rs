@@ -5,7 +5,7 @@ pub mod directory;
 pub mod gmsh;
 pub mod hdf5;
 pub mod history;
-mod number;
+pub mod number;
 pub mod observations;
 pub mod table;
 pub mod text;
@@ -17,11 +17,19 @@ use std::path::{Path, PathBuf};
 #[derive(Debug, thiserror::Error)]
 pub enum FileError {
     #[error("cannot read {path}: {cause}; check the path and its permissions")]
-    Read { path: PathBuf, cause: std::io::Error },
+    Read {
+        path: PathBuf,
+        #[source]
+        cause: std::io::Error,
+    },
     #[error(
         "cannot write {path}: {cause}; check the free space and the permissions, or choose another place with --output"
     )]
-    Write { path: PathBuf, cause: std::io::Error },
+    Write {
+        path: PathBuf,
+        #[source]
+        cause: std::io::Error,
+    },
     /// `place` is empty, or a suffix such as `:12`.
     #[error("{path}{place}: {problem}")]
     Content { path: PathBuf, place: String, problem: String },

@@ -1,4 +1,4 @@
-//! Numbers as spreadsheets in any locale write them.
+//! Numbers as spreadsheets in any locale write them, and as people like to read them.
 
 /// What a cell shows about the decimal separator of its table.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,6 +46,16 @@ pub fn parse(cell: &str) -> Option<(f64, Separator)> {
     };
     text = whole.replace(['.', ',', ' '], "") + &fraction.replace(',', ".");
     text.parse().ok().map(|value| (value, separator))
+}
+
+/// A number with at most this many significant digits, with an exponent if it is very large or small.
+pub fn significant(value: f64, digits: usize) -> String {
+    let rounded: f64 = format!("{value:.*e}", digits - 1).parse().unwrap_or(value);
+    if rounded == 0.0 || (1e-3..1e7).contains(&rounded.abs()) {
+        rounded.to_string()
+    } else {
+        format!("{rounded:e}")
+    }
 }
 
 #[cfg(test)]

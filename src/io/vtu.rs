@@ -41,7 +41,8 @@ fn array(out: &mut impl Write, kind: &str, name: &str, components: usize, bytes:
 
 pub fn write(path: &Path, mesh: &Mesh, fields: &[Field]) -> Result<(), FileError> {
     let (cell_type, order) = CELL_TYPES[mesh.dim - 2];
-    let (nodes, cells) = (mesh.nodes.len(), mesh.cell_count());
+    let nodes = mesh.nodes.len();
+    let cells = mesh.cell_count();
     let connectivity: Vec<i64> =
         (0..cells).flat_map(|cell| order.iter().map(move |&local| mesh.cell(cell)[local].into())).collect();
     let offsets: Vec<i64> = (1..=cells).map(|cell| (cell * order.len()) as i64).collect();

@@ -1,8 +1,7 @@
 //! A few vectors of equal length, interleaved so that they fill the lanes of a SIMD register.
 
-use rayon::prelude::*;
-
-use super::{LANES, Lanes, TASK_ROWS};
+use super::lanes::{LANES, Lanes};
+use super::parallel::{self, TASK_ROWS};
 
 /// One to [`Batch::MAX_WIDTH`] vectors of equal length: the unit in which fields, predictions and
 /// gradients travel. Larger sets of samples are split into several batches.
@@ -46,7 +45,7 @@ impl Batch {
     /// If `index` is not below [`Batch::width`].
     pub fn column(&self, index: usize) -> Vec<f64> {
         assert!(index < self.width, "column {index} of a batch of {}", self.width);
-        self.values.par_iter().with_min_len(TASK_ROWS).map(|row| row[index]).collect()
+        parallel::tabulate(self.rows(), |row| self.values[row][index])
     }
 
     /// Copies of all vectors, in order.
@@ -59,34 +58,29 @@ impl Batch {
     }
 
     pub(crate) fn zeros(rows: usize, width: usize) -> Self {
-        Self::from_rows(rows, width, |_| Lanes::ZERO)
+        Self { values: parallel::zeros(rows), width }
     }
 
-    pub(crate) fn from_rows(rows: usize, width: usize, row: impl Fn(usize) -> Lanes + Sync + Send) -> Self {
-        Self { values: (0..rows).into_par_iter().with_min_len(TASK_ROWS).map(row).collect(), width }
+    pub(crate) fn from_rows(rows: usize, width: usize, row: impl Fn(usize) -> Lanes + Sync) -> Self {
+        Self { values: parallel::tabulate(rows, row), width }
     }
 
     /// A batch of the same shape, made row by row from this one.
-    pub(crate) fn map(&self, f: impl Fn(usize, Lanes) -> Lanes + Sync + Send) -> Self {
+    pub(crate) fn map(&self, f: impl Fn(usize, Lanes) -> Lanes + Sync) -> Self {
         Self::from_rows(self.rows(), self.width, |row| f(row, self.values[row]))
     }
 
     /// Replaces each row by a function of its index and value.
-    pub(crate) fn update(&mut self, f: impl Fn(usize, Lanes) -> Lanes + Sync + Send) {
-        self.values.par_chunks_mut(TASK_ROWS).enumerate().for_each(|(task, rows)| {
-            for (offset, row) in rows.iter_mut().enumerate() {
-                *row = f(task * TASK_ROWS + offset, *row);
-            }
-        });
+    pub(crate) fn update(&mut self, f: impl Fn(usize, Lanes) -> Lanes + Sync) {
+        parallel::update(&mut self.values, |index, row| *row = f(index, *row));
     }
 
     /// The sum over the rows of a function of index and value.
-    pub(crate) fn sum(&self, f: impl Fn(usize, Lanes) -> Lanes + Sync + Send) -> Lanes {
-        let tasks = self.values.par_chunks(TASK_ROWS).enumerate();
-        let partial: Vec<Lanes> = tasks
-            .map(|(task, rows)| rows.iter().enumerate().map(|(i, row)| f(task * TASK_ROWS + i, *row)).sum())
-            .collect();
-        partial.into_iter().sum()
+    pub(crate) fn sum(&self, f: impl Fn(usize, Lanes) -> Lanes + Sync) -> Lanes {
+        let partial = |rows: std::ops::Range<usize>| -> Lanes {
+            rows.clone().zip(&self.values[rows]).map(|(index, row)| f(index, *row)).sum()
+        };
+        parallel::ranges(self.rows(), TASK_ROWS, partial).into_iter().sum()
     }
 
     pub(crate) fn dot(&self, other: &Self) -> Lanes {

@@ -2,6 +2,9 @@
 
 use super::{Batch, Lanes, SolveError};
 
+/// The iterations after which [`solve`] gives up.
+const MAX_ITERATIONS: usize = 2000;
+
 /// When to stop iterating.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -26,11 +29,13 @@ pub fn iterate<E: From<SolveError>>(
     mut apply: impl FnMut(&Batch) -> Result<Batch, E>,
     precondition: impl Fn(&Batch) -> Batch,
 ) -> Result<Outcome, E> {
-    let (mask, mut residual) = (rhs.mask(), rhs);
+    let mask = rhs.mask();
+    let mut residual = rhs;
     let mut solution = Batch::zeros(residual.rows(), residual.width());
     let mut remainder = precondition(&residual);
     let initial = residual.dot(&remainder) * mask;
-    let (mut energy, mut iterations) = (initial, 0);
+    let mut energy = initial;
+    let mut iterations = 0;
     // The last direction, its image, and its curvature.
     let mut last: Option<(Batch, Batch, Lanes)> = None;
     loop {
@@ -52,7 +57,8 @@ pub fn iterate<E: From<SolveError>>(
         solution.add_scaled(step, &direction);
         residual.add_scaled(-step, &image);
         remainder = precondition(&residual);
-        (energy, iterations) = (residual.dot(&remainder) * mask, iterations + 1);
+        energy = residual.dot(&remainder) * mask;
+        iterations = iterations + 1;
         last = Some((direction, image, curvature));
     }
 }
@@ -64,7 +70,7 @@ pub fn solve<E: From<SolveError>>(
     apply: impl FnMut(&Batch) -> Result<Batch, E>,
     precondition: impl Fn(&Batch) -> Batch,
 ) -> Result<Outcome, E> {
-    let iterations = 2000;
+    let iterations = MAX_ITERATIONS;
     match iterate(rhs, Limits { tolerance, iterations }, apply, precondition)? {
         Outcome { residual, .. } if residual > tolerance => {
             Err(SolveError::NotConverged { iterations, residual, tolerance }.into())

@@ -61,19 +61,22 @@ pub struct Cholesky<T> {
 
 impl<T: Real + ComplexField> Cholesky<T> {
     pub fn new(matrix: &Csr, analysis: &Arc<Analysis>) -> Result<Self, SolveError> {
-        let (n, symbolic) = (matrix.rows(), &analysis.symbolic);
+        let n = matrix.rows();
+        let symbolic = &analysis.symbolic;
         let scale: Vec<f64> = sparse::diagonal(matrix).iter().map(|entry| entry.sqrt().recip()).collect();
         let scaled: Vec<T> =
             matrix.iter().map(|(a, (i, j))| T::of(a * scale[i as usize] * scale[j as usize])).collect();
         let pattern = SymbolicSparseColMatRef::new_checked(n, n, &analysis.starts, None, &analysis.indices);
         // A fixed number of tasks, so that the rounding does not depend on the number of threads.
-        let tasks = if symbolic.len_val() > PARALLEL_ENTRIES { Par::rayon(8) } else { Par::Seq };
+        let tasks =
+            if symbolic.len_val() > PARALLEL_ENTRIES { Par::rayon(super::dense::TASKS) } else { Par::Seq };
         let mut values = Vec::new();
         values.try_reserve_exact(symbolic.len_val()).map_err(|_| SolveError::TooLarge)?;
         values.resize(symbolic.len_val(), T::default());
         let scratch = symbolic.factorize_numeric_llt_scratch::<T>(tasks, Default::default());
         let mut scratch = MemBuffer::try_new(scratch).map_err(|_| SolveError::TooLarge)?;
-        let (scaled, stack) = (SparseColMatRef::new(pattern, &scaled), MemStack::new(&mut scratch));
+        let scaled = SparseColMatRef::new(pattern, &scaled);
+        let stack = MemStack::new(&mut scratch);
         symbolic
             .factorize_numeric_llt(
                 &mut values,
@@ -89,7 +92,8 @@ impl<T: Real + ComplexField> Cholesky<T> {
     }
 
     pub fn solve(&self, rhs: &Batch) -> Batch {
-        let (symbolic, scale) = (&self.analysis.symbolic, &self.scale);
+        let symbolic = &self.analysis.symbolic;
+        let scale = &self.scale;
         let norm = rhs.sum(|i, value| value * value * scale[i].powi(2)).map(f64::sqrt);
         let unit = Lanes::splat(1.0).over(norm);
         let mut x = Mat::from_fn(rhs.rows(), rhs.width(), |i, lane| {

@@ -6,8 +6,12 @@ use faer::{Accum, Mat, MatRef, Par};
 
 use super::{Batch, Lanes, SolveError};
 
+/// Work of more multiplications than this is split into [`TASKS`].
+const PARALLEL_WORK: usize = 1 << 22;
+pub(super) const TASKS: usize = 8;
+
 fn tasks(work: usize) -> Par {
-    if work > 1 << 22 { Par::rayon(8) } else { Par::Seq }
+    if work > PARALLEL_WORK { Par::rayon(TASKS) } else { Par::Seq }
 }
 
 pub fn product(a: MatRef<f64>, b: MatRef<f64>) -> Mat<f64> {
@@ -25,7 +29,8 @@ pub fn product(a: MatRef<f64>, b: MatRef<f64>) -> Mat<f64> {
 
 /// The inverse of the symmetric part of a matrix, which must be positive definite.
 pub fn inverse(matrix: MatRef<f64>) -> Result<Mat<f64>, SolveError> {
-    let (n, par) = (matrix.nrows(), tasks(matrix.nrows().pow(3) / 16));
+    let n = matrix.nrows();
+    let par = tasks(matrix.nrows().pow(3) / 16);
     let mut factor = Mat::from_fn(n, n, |i, j| (matrix[(i, j)] + matrix[(j, i)]) / 2.0);
     let factoring = llt::factor::cholesky_in_place_scratch::<f64>(n, par, Default::default());
     let mut scratch = MemBuffer::new(factoring.or(llt::inverse::inverse_scratch::<f64>(n, par)));

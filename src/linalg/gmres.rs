@@ -49,7 +49,8 @@ pub fn solve<S: System>(
         // The basis vectors are stored as computed; `units` are the factors that normalise them.
         let mut units = vec![Lanes::splat(1.0).over(first_norm)];
         let mut problems = first_norm.0.map(LeastSquares::new);
-        let (mut residual, mut reduction) = (first_norm.over(size).largest(), 1.0);
+        let mut residual = first_norm.over(size).largest();
+        let mut reduction = 1.0;
         let mut finite = first_norm.is_finite();
         while finite && residual > settings.tolerance && reduction > settings.trusted_reduction {
             if basis.len() > settings.restart {
@@ -65,7 +66,8 @@ pub fn solve<S: System>(
             basis.push(next);
             units.push(Lanes::splat(1.0).over(norm));
             let left = Lanes::from_fn(|lane| problems[lane].extend(column.iter().map(|h| h[lane]).collect()));
-            (residual, reduction) = (left.over(size).largest(), left.over(first_norm).largest());
+            residual = left.over(size).largest();
+            reduction = left.over(first_norm).largest();
             finite = norm.is_finite();
             iterations += 1;
         }

@@ -10,6 +10,7 @@ pub mod multigrid;
 pub mod node;
 pub mod normal;
 pub mod ordering;
+pub mod parallel;
 pub mod random;
 pub mod simd;
 pub mod sparse;
@@ -19,10 +20,6 @@ pub mod triangular;
 
 pub use batch::Batch;
 pub use lanes::{LANES, Lanes};
-
-/// Rows in one parallel task. Sums are taken task by task and then in order, and the tasks do not
-/// depend on the number of threads, so neither does any result.
-pub const TASK_ROWS: usize = 4096;
 
 /// Why a linear system was not solved.
 #[derive(Debug, thiserror::Error)]

@@ -4,11 +4,9 @@
 //! Vaněk, Mandel and Brezina (1996), Algebraic multigrid by smoothed aggregation for second and
 //! fourth order elliptic problems, Computing 56.
 
-use rayon::prelude::*;
-
 use super::cholesky::{Cholesky, analyse};
 use super::sparse::{self, Csr, Lists};
-use super::{Batch, Lanes, SolveError};
+use super::{Batch, Lanes, SolveError, parallel};
 use crate::timing;
 
 /// A coupling is strong from this share of the row's most negative entry. On trilinear cells, corners of
@@ -20,6 +18,11 @@ const RELAXATION: [f64; 2] = [1.139, 3.464];
 
 /// The coarsest level is solved on one thread, so it is kept small.
 const COARSEST_ROWS: usize = 800;
+/// Coarsening ends once a level keeps more than this share of its rows.
+const STALLED_SHARE: f64 = 0.9;
+/// The steps of the power iteration, and the factor that lifts its estimate above the eigenvalue.
+const POWER_STEPS: usize = 12;
+const POWER_MARGIN: f64 = 1.1;
 
 struct Level {
     matrix: Csr,
@@ -43,7 +46,7 @@ impl Multigrid {
         let mut levels = Vec::new();
         while matrix.rows() > if levels.is_empty() { direct_rows } else { COARSEST_ROWS } {
             let prolongation = smoothed_aggregation(&matrix);
-            if prolongation.cols() * 10 > matrix.rows() * 9 {
+            if prolongation.cols() as f64 > STALLED_SHARE * matrix.rows() as f64 {
                 break;
             }
             let restriction = sparse::transpose(&prolongation);
@@ -94,13 +97,13 @@ pub fn largest_eigenvalue(diagonal: &[f64], apply: impl Fn(&Batch) -> Batch) -> 
         |i: usize| Lanes::from_fn(|lane| ((i * (lane + 1)) as f64).powi(2).sin() / diagonal[i].sqrt());
     let mut x = Batch::from_rows(diagonal.len(), Batch::MAX_WIDTH, rough);
     let mut estimate = 0.0;
-    for _ in 0..12 {
+    for _ in 0..POWER_STEPS {
         let product = apply(&x);
         let next = product.map(|i, value| value * diagonal[i].recip());
         estimate = next.dot(&product).over(x.dot(&product)).largest();
         x = next;
     }
-    1.1 * estimate
+    POWER_MARGIN * estimate
 }
 
 fn scaled_jacobi(matrix: &Csr) -> Vec<f64> {
@@ -139,8 +142,7 @@ fn smoothed_aggregation(matrix: &Csr) -> Csr {
     let graph =
         Lists::from_fn(matrix.rows(), |row, list| list.extend(strong(matrix, row).map(|entry| entry.0)));
     let (groups, count) = aggregate(&graph);
-    let row_sums: Vec<f64> =
-        (0..matrix.rows()).into_par_iter().map(|i| sparse::row(matrix, i).1.iter().sum()).collect();
+    let row_sums: Vec<f64> = parallel::tabulate(matrix.rows(), |i| sparse::row(matrix, i).1.iter().sum());
     sparse::from_rows((matrix.rows(), count), |row, entries| {
         const DAMPING: f64 = 0.8;
         let couplings = strong(matrix, row);

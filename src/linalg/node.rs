@@ -59,6 +59,7 @@ pub trait Real: Copy + Default + Send + Sync + 'static + Add<Output = Self> + Mu
     type Wide<S: Simd>: Wide<S, Self>;
     /// The reduction of the residual that one Krylov cycle can be trusted with.
     const TRUSTED_REDUCTION: f64;
+    const IS_SINGLE: bool = size_of::<Self>() == size_of::<f32>();
     fn of(value: f64) -> Self;
     fn get(self) -> f64;
     /// The exponential, in a form that vectorises where the precision allows.
@@ -141,7 +142,8 @@ macro_rules! element_wise {
 element_wise!(Add add, Sub sub, Mul mul, Div div);
 
 impl<S: Simd> Vector for Single<S> {
-    const UNROLLED: bool = true;
+    /// Not for x86-64 without AVX2, which is too rare to be worth the time to compile.
+    const UNROLLED: bool = S::f32s::LEN > 4 || !cfg!(target_arch = "x86_64");
 
     #[inline(always)]
     fn constant(self, value: f64) -> Self {
@@ -169,7 +171,8 @@ impl<S: Simd> Wide<S, f32> for Single<S> {
     #[inline(always)]
     fn spread(simd: S, samples: &[f32; LANES]) -> Self {
         const BYTES: [u8; 64] = {
-            let (mut bytes, mut i) = ([0; 64], 0);
+            let mut bytes = [0; 64];
+            let mut i = 0;
             while i < 64 {
                 bytes[i] = (i / 16 * 4 + i % 4) as u8;
                 i += 1;

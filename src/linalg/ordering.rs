@@ -31,9 +31,11 @@ pub fn cuthill_mckee(graph: &Lists) -> Vec<u32> {
 pub fn blobs(graph: &Lists, size: usize) -> Vec<u32> {
     let mut placed = vec![false; graph.count()];
     let mut order = Vec::with_capacity(graph.count());
-    let (mut frontier, mut unvisited) = (VecDeque::new(), 0..graph.count() as u32);
+    let mut frontier = VecDeque::new();
+    let mut unvisited = 0..graph.count() as u32;
     while let Some(seed) = frontier.pop_front().or_else(|| unvisited.next()) {
-        let (mut queue, end) = (VecDeque::from([seed]), (order.len() / size + 1) * size);
+        let mut queue = VecDeque::from([seed]);
+        let end = (order.len() / size + 1) * size;
         while order.len() < end {
             let Some(vertex) = queue.pop_front() else { break };
             if !std::mem::replace(&mut placed[vertex as usize], true) {

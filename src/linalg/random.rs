@@ -1,11 +1,11 @@
 //! Reproducible random numbers, with a stream for each seed, purpose, iteration and sample.
 
+use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
-use rand_chacha::ChaCha8Rng;
 use rand_distr::StandardNormal;
-use rayon::prelude::*;
 
-use super::{Batch, TASK_ROWS};
+use super::Batch;
+use super::parallel::{self, TASK_ROWS};
 
 /// What numbers are drawn for. The discriminants are part of what a seed means: never renumber them.
 #[derive(Clone, Copy, Debug)]
@@ -42,7 +42,7 @@ impl Stream {
     /// The standard normal vectors `first..first + width`.
     pub fn normal(self, rows: usize, first: usize, width: usize) -> Batch {
         let mut batch = Batch::zeros(rows, width);
-        batch.values.par_chunks_mut(TASK_ROWS).enumerate().for_each(|(task, rows)| {
+        parallel::each(batch.values.chunks_mut(TASK_ROWS), |task, rows| {
             for lane in 0..width {
                 let mut generator = self.generator(first + lane);
                 generator.set_stream(task as u64);

@@ -12,25 +12,49 @@ use super::Lanes;
 pub fn level() -> Level {
     static LEVEL: OnceLock<Level> = OnceLock::new();
     *LEVEL.get_or_init(|| match std::env::var("BFR_SIMD").as_deref() {
-        Ok("portable") => Level::fallback(),
+        Ok("portable") => Level::baseline(),
         #[cfg(target_arch = "x86_64")]
         Ok("avx2") => Level::new().as_avx2().map_or(Level::new(), Level::Avx2),
         _ => Level::new(),
     })
 }
 
-/// Compiles an expression for AVX-512 and AVX2, or NEON, and for any processor, and runs the best. Whatever
-/// the expression calls must be `#[inline(always)]`, or it is compiled for the baseline alone.
+/// The instruction set that every processor of this architecture has.
+#[cfg(target_arch = "x86_64")]
+pub fn baseline() -> fearless_simd::Sse2 {
+    Level::baseline().as_sse2().expect("SSE2 is part of x86-64")
+}
+
+#[cfg(target_arch = "aarch64")]
+pub fn baseline() -> fearless_simd::Neon {
+    Level::baseline().as_neon().expect("NEON is part of AArch64")
+}
+
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+pub fn baseline() -> fearless_simd::Fallback {
+    fearless_simd::Fallback::new()
+}
+
+/// Compiles an expression for AVX2 and for the [`baseline`], and runs the best. With `widest if CONSTANT,` it is
+/// compiled for AVX-512 too, which pays only for hot loops over sixteen singles. Whatever the expression calls
+/// must be `#[inline(always)]`, or it is compiled for the baseline alone.
 macro_rules! vectorized {
+    (widest if $wide:expr, $simd:pat => $body:expr) => {
+        'dispatch: {
+            #[cfg(target_arch = "x86_64")]
+            if const { $wide } && let Some(token) = $crate::linalg::simd::level().as_avx512() {
+                break 'dispatch $crate::linalg::simd::vectorized!(@ token, $simd, $body);
+            }
+            $crate::linalg::simd::vectorized!($simd => $body)
+        }
+    };
     ($simd:pat => $body:expr) => {
-        match $crate::linalg::simd::level() {
+        'dispatch: {
             #[cfg(target_arch = "x86_64")]
-            fearless_simd::Level::Avx512(token) => $crate::linalg::simd::vectorized!(@ token, $simd, $body),
-            #[cfg(target_arch = "x86_64")]
-            fearless_simd::Level::Avx2(token) => $crate::linalg::simd::vectorized!(@ token, $simd, $body),
-            #[cfg(target_arch = "aarch64")]
-            fearless_simd::Level::Neon(token) => $crate::linalg::simd::vectorized!(@ token, $simd, $body),
-            _ => $crate::linalg::simd::vectorized!(@ fearless_simd::Fallback::new(), $simd, $body),
+            if let Some(token) = $crate::linalg::simd::level().as_avx2() {
+                break 'dispatch $crate::linalg::simd::vectorized!(@ token, $simd, $body);
+            }
+            $crate::linalg::simd::vectorized!(@ $crate::linalg::simd::baseline(), $simd, $body)
         }
     };
     (@ $token:expr, $simd:pat, $body:expr) => {{

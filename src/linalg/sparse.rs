@@ -1,46 +1,58 @@
 //! Compressed sparse rows, and their products with batches.
 
 use fearless_simd::Simd;
-use rayon::prelude::*;
 
 use super::simd::{Vector, load, unload, vectorized};
-use super::{Batch, Lanes};
+use super::{Batch, Lanes, parallel};
 
 /// A sparse matrix stored by rows, with 32-bit column indices.
 pub type Csr = sprs::CsMatI<f64, u32, usize>;
 
 const TASK_ROWS: usize = 512;
 
+/// The rows that one task of [`from_rows`] has built.
+#[derive(Default)]
+struct Rows {
+    lengths: Vec<usize>,
+    columns: Vec<u32>,
+    values: Vec<f64>,
+}
+
+/// Appends a row's entries, as pairs of column and value.
+type Entries<'a> = dyn Fn(usize, &mut Vec<(u32, f64)>) + Sync + 'a;
+
 /// Builds a matrix in parallel. `entries` lists a row's entries in any order; repeated columns add up.
 pub fn from_rows(shape: (usize, usize), entries: impl Fn(usize, &mut Vec<(u32, f64)>) + Sync) -> Csr {
-    let tasks: Vec<_> = (0..shape.0.div_ceil(TASK_ROWS))
-        .into_par_iter()
-        .map(|task| {
-            let (mut lengths, mut columns, mut values) = (Vec::new(), Vec::new(), Vec::new());
-            let mut row = Vec::new();
-            for index in task * TASK_ROWS..shape.0.min((task + 1) * TASK_ROWS) {
-                row.clear();
-                entries(index, &mut row);
-                row.sort_by_key(|entry| entry.0);
-                let before = columns.len();
-                for repeats in row.chunk_by(|a, b| a.0 == b.0) {
-                    columns.push(repeats[0].0);
-                    values.push(repeats.iter().map(|entry| entry.1).sum::<f64>());
-                }
-                lengths.push(columns.len() - before);
+    assemble(shape, &entries)
+}
+
+fn assemble(shape: (usize, usize), entries: &Entries) -> Csr {
+    let tasks = parallel::ranges(shape.0, TASK_ROWS, |range| {
+        let mut rows = Rows::default();
+        let mut row = Vec::new();
+        for index in range {
+            row.clear();
+            entries(index, &mut row);
+            row.sort_by_key(|entry| entry.0);
+            let before = rows.columns.len();
+            for repeats in row.chunk_by(|a, b| a.0 == b.0) {
+                rows.columns.push(repeats[0].0);
+                rows.values.push(repeats.iter().map(|entry| entry.1).sum::<f64>());
             }
-            (lengths, columns, values)
-        })
-        .collect();
-    let count = tasks.iter().map(|task| task.1.len()).sum();
-    let (mut starts, mut columns, mut values) =
-        (vec![0], Vec::with_capacity(count), Vec::with_capacity(count));
+            rows.lengths.push(rows.columns.len() - before);
+        }
+        rows
+    });
+    let count = tasks.iter().map(|task| task.columns.len()).sum();
+    let mut starts = vec![0];
+    let mut columns = Vec::with_capacity(count);
+    let mut values = Vec::with_capacity(count);
     for task in tasks {
-        for length in task.0 {
+        for length in task.lengths {
             starts.push(starts[starts.len() - 1] + length);
         }
-        columns.extend(task.1);
-        values.extend(task.2);
+        columns.extend(task.columns);
+        values.extend(task.values);
     }
     Csr::new(shape, starts, columns, values)
 }
@@ -60,7 +72,7 @@ pub fn entries(matrix: &Csr, index: usize) -> impl Iterator<Item = (u32, f64)> +
 
 pub fn diagonal(matrix: &Csr) -> Vec<f64> {
     let entry = |i: usize| matrix.get(i, i).copied().unwrap_or(0.0);
-    (0..matrix.rows()).into_par_iter().with_min_len(TASK_ROWS).map(entry).collect()
+    parallel::tabulate(matrix.rows(), entry)
 }
 
 pub fn transpose(matrix: &Csr) -> Csr {
@@ -82,9 +94,10 @@ pub fn gather_dot<S: Simd, T: Copy + Into<f64>>(
     values: &[T],
     x: &[Lanes],
 ) -> Lanes {
-    let (mut even, mut odd) = (load(simd, &Lanes::ZERO), load(simd, &Lanes::ZERO));
-    let ((column_pairs, last_column), (value_pairs, last_value)) =
-        (columns.as_chunks::<2>(), values.as_chunks::<2>());
+    let mut even = load(simd, &Lanes::ZERO);
+    let mut odd = load(simd, &Lanes::ZERO);
+    let (column_pairs, last_column) = columns.as_chunks::<2>();
+    let (value_pairs, last_value) = values.as_chunks::<2>();
     for (j, a) in column_pairs.iter().zip(value_pairs) {
         even = load(simd, &x[j[0] as usize]).times_plus(a[0].into(), even);
         odd = load(simd, &x[j[1] as usize]).times_plus(a[1].into(), odd);
@@ -95,16 +108,24 @@ pub fn gather_dot<S: Simd, T: Copy + Into<f64>>(
     unload(even + odd)
 }
 
+/// Overwrites `rows` with the rows of A·x from `first` on.
+fn multiply_rows(matrix: &Csr, x: &Batch, first: usize, rows: &mut [Lanes]) {
+    let starts = matrix.proper_indptr();
+    let columns = matrix.indices();
+    let values = matrix.data();
+    vectorized!(simd => for (out, ends) in rows.iter_mut().zip(starts[first..].windows(2)) {
+        *out = gather_dot(simd, &columns[ends[0]..ends[1]], &values[ends[0]..ends[1]], &x.values);
+    })
+}
+
 /// The batch whose row i is `finish(i, (A·x)ᵢ)`, in one pass over the matrix.
 pub fn multiply_then(matrix: &Csr, x: &Batch, finish: impl Fn(usize, Lanes) -> Lanes + Sync) -> Batch {
     let mut product = Batch::zeros(matrix.rows(), x.width());
-    let (starts, columns, values) = (matrix.proper_indptr(), matrix.indices(), matrix.data());
-    product.values.par_chunks_mut(TASK_ROWS).enumerate().for_each(|(task, rows)| {
-        vectorized!(simd => for (offset, out) in rows.iter_mut().enumerate() {
-            let i = task * TASK_ROWS + offset;
-            let (first, end) = (starts[i], starts[i + 1]);
-            *out = finish(i, gather_dot(simd, &columns[first..end], &values[first..end], &x.values));
-        })
+    parallel::chunks(&mut product.values, TASK_ROWS, |first, rows| {
+        multiply_rows(matrix, x, first, rows);
+        for (offset, row) in rows.iter_mut().enumerate() {
+            *row = finish(first + offset, *row);
+        }
     });
     product
 }
@@ -123,21 +144,24 @@ pub struct Lists {
 impl Lists {
     /// Builds `count` lists in parallel, each sorted and without repeats.
     pub fn from_fn(count: usize, fill: impl Fn(usize, &mut Vec<u32>) + Sync) -> Self {
-        let tasks: Vec<(Vec<usize>, Vec<u32>)> = (0..count.div_ceil(TASK_ROWS))
-            .into_par_iter()
-            .map(|task| {
-                let (mut ends, mut items, mut list) = (Vec::new(), Vec::new(), Vec::new());
-                for index in task * TASK_ROWS..count.min((task + 1) * TASK_ROWS) {
-                    list.clear();
-                    fill(index, &mut list);
-                    list.sort_unstable();
-                    list.dedup();
-                    items.extend_from_slice(&list);
-                    ends.push(items.len());
-                }
-                (ends, items)
-            })
-            .collect();
+        Self::build(count, &fill)
+    }
+
+    fn build(count: usize, fill: &(dyn Fn(usize, &mut Vec<u32>) + Sync)) -> Self {
+        let tasks = parallel::ranges(count, TASK_ROWS, |range| {
+            let mut ends = Vec::new();
+            let mut items = Vec::new();
+            let mut list = Vec::new();
+            for index in range {
+                list.clear();
+                fill(index, &mut list);
+                list.sort_unstable();
+                list.dedup();
+                items.extend_from_slice(&list);
+                ends.push(items.len());
+            }
+            (ends, items)
+        });
         let mut lists =
             Self { starts: vec![0], items: Vec::with_capacity(tasks.iter().map(|t| t.1.len()).sum()) };
         for (ends, items) in tasks {
@@ -152,7 +176,8 @@ impl Lists {
         let mut starts = vec![0; count + 1];
         keys.iter().for_each(|&key| starts[key as usize + 1] += 1);
         (0..count).for_each(|i| starts[i + 1] += starts[i]);
-        let (mut next, mut items) = (starts.clone(), vec![0; keys.len()]);
+        let mut next = starts.clone();
+        let mut items = vec![0; keys.len()];
         for (position, &key) in keys.iter().enumerate() {
             items[next[key as usize]] = position as u32;
             next[key as usize] += 1;

@@ -84,10 +84,10 @@ fn incomplete_cholesky_recovers_from_a_breakdown() {
 #[test]
 fn the_sparse_factor_inverts_in_both_precisions() {
     let matrix = poisson(7);
-    let (analysis, exact) =
-        (analyse(&matrix, None).unwrap(), inverse(&matrix_of(49, |x| sparse::multiply(&matrix, x))));
-    let (double, single) =
-        (Cholesky::<f64>::new(&matrix, &analysis), Cholesky::<f32>::new(&matrix, &analysis));
+    let analysis = analyse(&matrix, None).unwrap();
+    let exact = inverse(&matrix_of(49, |x| sparse::multiply(&matrix, x)));
+    let double = Cholesky::<f64>::new(&matrix, &analysis);
+    let single = Cholesky::<f32>::new(&matrix, &analysis);
     assert_close(&matrix_of(49, |x| double.as_ref().unwrap().solve(x)), &exact, 1e-13);
     assert_close(&matrix_of(49, |x| single.as_ref().unwrap().solve(x)), &exact, 1e-5);
 }
@@ -95,7 +95,8 @@ fn the_sparse_factor_inverts_in_both_precisions() {
 #[test]
 fn multigrid_needs_few_iterations_at_any_size() {
     for side in [40, 160] {
-        let (matrix, solution) = (poisson(side), noise(1, side * side, 3));
+        let matrix = poisson(side);
+        let solution = noise(1, side * side, 3);
         let multigrid = Multigrid::new(matrix.clone(), 0, None).unwrap();
         let limits = cg::Limits { tolerance: 1e-9, iterations: 16 };
         let apply = |x: &Batch| Ok::<_, SolveError>(sparse::multiply(&matrix, x));
@@ -108,7 +109,8 @@ fn multigrid_needs_few_iterations_at_any_size() {
 
 #[test]
 fn a_zero_right_hand_side_gives_zero_beside_another() {
-    let (matrix, rhs) = (poisson(3), Batch::from_columns(&[[0.0; 9], [1.0; 9]]));
+    let matrix = poisson(3);
+    let rhs = Batch::from_columns(&[[0.0; 9], [1.0; 9]]);
     let solution = cg::solve::<SolveError>(rhs, 1e-12, |x| Ok(sparse::multiply(&matrix, x)), Batch::clone)
         .unwrap()
         .solution;
@@ -119,7 +121,8 @@ fn a_zero_right_hand_side_gives_zero_beside_another() {
 #[test]
 fn a_sample_does_not_depend_on_its_batch() {
     let stream = random::Stream::new(5, random::Purpose::Gradient);
-    let (together, alone) = (stream.normal(10_000, 0, 4), stream.normal(10_000, 2, 1));
+    let together = stream.normal(10_000, 0, 4);
+    let alone = stream.normal(10_000, 2, 1);
     assert_eq!(together.column(2), alone.column(0));
     assert!(dot(&together.column(1), &together.column(2)).abs() < 400.0);
     assert!((standard_deviation(&alone.column(0)) - 1.0).abs() < 0.03);

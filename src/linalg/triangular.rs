@@ -1,11 +1,16 @@
 //! Sparse lower-triangular matrices: products, solves, incomplete Cholesky and Takahashi's recursion.
 
-use rayon::prelude::*;
-
 use super::simd::{Vector, load, unload, vectorized};
 use super::sparse::{Lists, gather_dot};
-use super::{Batch, Lanes, SolveError};
+use super::{Batch, Lanes, SolveError, parallel};
 use crate::timing;
+
+/// The shares by which incomplete Cholesky raises the diagonal, one after the other, until it succeeds.
+const DIAGONAL_SHIFTS: [f64; 10] = [0.0, 1e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0];
+/// A pivot below this share of its diagonal entry is a breakdown.
+const LEAST_PIVOT: f64 = 1e-3;
+/// The most that Takahashi's recursion may raise a variance above the conditional one, as a factor.
+const LARGEST_INFLATION: f32 = 1e12;
 
 /// A lower-triangular matrix L by columns. Single precision halves the traffic of the solves, and
 /// costs nothing: the rounded entries define the matrix.
@@ -26,7 +31,8 @@ impl Lower {
     /// x\[rows\] += factor·(column `index`, below the diagonal).
     #[inline(always)]
     fn add_column<S: fearless_simd::Simd>(&self, simd: S, index: usize, factor: Lanes, x: &mut [Lanes]) {
-        let ((rows, values), factor) = (self.column(index), load(simd, &factor));
+        let (rows, values) = self.column(index);
+        let factor = load(simd, &factor);
         for (&row, &value) in rows.iter().zip(values) {
             let target = &mut x[row as usize];
             *target = unload(factor.times_plus(value.into(), load(simd, target)));
@@ -81,7 +87,7 @@ impl Lower {
     }
 
     pub fn scale(&mut self, factor: f64) {
-        self.below.par_iter_mut().for_each(|value| *value *= factor as f32);
+        parallel::update(&mut self.below, |_, value| *value *= factor as f32);
         self.diagonal.iter_mut().for_each(|value| *value *= factor);
     }
 
@@ -90,7 +96,7 @@ impl Lower {
     pub fn incomplete_cholesky(mut self) -> Result<Self, SolveError> {
         let original = std::mem::take(&mut self.below);
         let diagonal = self.diagonal.clone();
-        for shift in [0.0, 1e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0] {
+        for shift in DIAGONAL_SHIFTS {
             self.below.clone_from(&original);
             self.diagonal = diagonal.iter().map(|entry| entry * (1.0 + shift)).collect();
             if self.eliminate(&diagonal) {
@@ -104,7 +110,7 @@ impl Lower {
     fn eliminate(&mut self, original: &[f64]) -> bool {
         let mut dense = vec![0.0f32; self.diagonal.len()];
         for j in 0..self.diagonal.len() {
-            if self.diagonal[j].is_nan() || self.diagonal[j] <= 1e-3 * original[j] {
+            if self.diagonal[j].is_nan() || self.diagonal[j] <= LEAST_PIVOT * original[j] {
                 return false;
             }
             self.diagonal[j] = self.diagonal[j].sqrt();
@@ -129,7 +135,8 @@ impl Lower {
     pub fn takahashi_variances(&self) -> Vec<f32> {
         let _timer = timing::serial("Takahashi recursion");
         let n = self.diagonal.len();
-        let (mut variances, mut covariances) = (vec![0.0f32; n], vec![0.0f32; self.below.len()]);
+        let mut variances = vec![0.0f32; n];
+        let mut covariances = vec![0.0f32; self.below.len()];
         // For each row: the entry of the current column of L, and that row of Σ times the column.
         let mut work = vec![[0.0f32; 2]; n];
         for j in (0..n).rev() {
@@ -138,7 +145,8 @@ impl Lower {
                 work[row as usize] = [value, value * variances[row as usize]];
             }
             for (&k, &factor) in rows.iter().zip(values) {
-                let (others, mut sum) = (self.pattern.list(k as usize), 0.0);
+                let others = self.pattern.list(k as usize);
+                let mut sum = 0.0;
                 for (&row, &covariance) in others.iter().zip(&covariances[self.pattern.range(k as usize)]) {
                     let slot = &mut work[row as usize];
                     sum += covariance * slot[0];
@@ -146,14 +154,16 @@ impl Lower {
                 }
                 work[k as usize][1] += sum;
             }
-            let (inverse, mut explained) = (self.diagonal[j].recip() as f32, 0.0);
+            let inverse = self.diagonal[j].recip() as f32;
+            let mut explained = 0.0;
             for (&row, covariance) in rows.iter().zip(&mut covariances[self.pattern.range(j)]) {
                 let [value, product] = std::mem::take(&mut work[row as usize]);
                 *covariance = -product * inverse;
                 explained += value * product;
             }
-            variances[j] =
-                inverse * inverse * (1.0 + if explained > 0.0 { explained.min(1e12) } else { 0.0 });
+            variances[j] = inverse
+                * inverse
+                * (1.0 + if explained > 0.0 { explained.min(LARGEST_INFLATION) } else { 0.0 });
         }
         variances
     }

@@ -146,7 +146,8 @@ impl Kind {
     /// The cells are exact: the element's map, composed with a piece's multilinear one, is quadratic along each axis.
     pub fn pieces(self, split: bool) -> Vec<Piece> {
         let layout = self.shape.layout();
-        let (dim, vertices) = (layout.dim, 0..layout.vertices.len());
+        let dim = layout.dim;
+        let vertices = 0..layout.vertices.len();
         let node_sets =
             vertices.clone().map(|vertex| vec![vertex]).chain(sets(layout.edges)).chain(sets(layout.middles));
         let nodes: Vec<Point> = node_sets.take(self.nodes).map(|set| layout.middle(&set)).collect();

@@ -9,7 +9,8 @@ pub fn cuboid(min: &[f64], max: &[f64], counts: &[usize]) -> Mesh {
     let count = |axis: usize| counts.get(axis).copied().unwrap_or(1);
     let index = |cell: usize| [cell % count(0), cell / count(0) % count(1), cell / (count(0) * count(1))];
     let corner = |cell: usize, corner: usize| {
-        let ([i, j, k], [di, dj, dk]) = (index(cell), digits(corner_offset(corner)));
+        let [i, j, k] = index(cell);
+        let [di, dj, dk] = digits(corner_offset(corner));
         (i + di + (count(0) + 1) * (j + dj + (count(1) + 1) * (k + dk))) as u32
     };
     let cells = 0..counts.iter().product();
@@ -85,7 +86,8 @@ impl Shell {
     /// The shell after some refinements, with boundaries `inner` and `outer`. Every node is placed by the
     /// exact geometry, and each mesh has the connectivity of [`Mesh::refined`] of the one before.
     pub fn mesh(&self, refinement: usize) -> Mesh {
-        let (dim, patches) = (self.dim, self.patches());
+        let dim = self.dim;
+        let patches = self.patches();
         let known = patches.concat();
         let number =
             |direction: Point| known.iter().position(|&other| other == direction).unwrap_or(0) as u32;
@@ -114,7 +116,8 @@ impl Shell {
         for (cell, (patch, layer)) in cells.into_iter().enumerate() {
             let grid = subdivide(patch);
             for local in 0..mesh.nodes_per_cell() {
-                let (d, t) = (grid[local / 3], (2 * layer + local % 3) as f64 / (2 << refinement) as f64);
+                let d = grid[local / 3];
+                let t = (2 * layer + local % 3) as f64 / (2 << refinement) as f64;
                 let node = mesh.cell(cell)[local] as usize;
                 mesh.nodes[node] = std::array::from_fn(|i| {
                     (1.0 - t) * (self.inner_centre[i] + self.inner_radius * d[i])

@@ -1,6 +1,5 @@
 //! Turns a mesh generator's mixed elements into conforming quadrilaterals or hexahedra.
 
-use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::elements::{Kind, Piece};
@@ -176,8 +175,7 @@ fn is_mirrored(mesh: &Mesh, cell: usize) -> Option<bool> {
 
 /// Mirrors the left-handed cells along their first axis.
 fn orient(mesh: &mut Mesh) -> Result<(), ImportError> {
-    let mirrored: Vec<Option<bool>> =
-        (0..mesh.cell_count()).into_par_iter().map(|cell| is_mirrored(mesh, cell)).collect();
+    let mirrored = crate::linalg::parallel::map(mesh.cell_count(), |cell| is_mirrored(mesh, cell));
     if let Some(cell) = mirrored.iter().position(Option::is_none) {
         let place =
             describe(mesh.nodes[mesh.cell(cell)[corner_offset((1 << mesh.dim) - 1)] as usize], mesh.dim);

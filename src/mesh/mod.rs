@@ -51,7 +51,8 @@ impl Mesh {
     ) -> Self {
         let spans: Vec<Vec<usize>> =
             (0..node_count(dim)).map(|local| reference::corners_around(dim, local)).collect();
-        let (mut nodes, mut cells) = (Vec::new(), Vec::with_capacity(corners.len() * spans.len()));
+        let mut nodes = Vec::new();
+        let mut cells = Vec::with_capacity(corners.len() * spans.len());
         let mut numbers = FxHashMap::<[u32; 4], u32>::default();
         for (cell, corners) in corners.iter().enumerate() {
             for (local, span) in spans.iter().enumerate() {
@@ -104,7 +105,8 @@ impl Mesh {
     /// Σ weights·(node − first node). Differences keep their digits when coordinates are large.
     pub fn offset(&self, cell: usize, weights: &[f64; 27]) -> Point {
         let nodes = self.cell(cell);
-        let (origin, mut sum) = (self.nodes[nodes[0] as usize], [0.0; 3]);
+        let origin = self.nodes[nodes[0] as usize];
+        let mut sum = [0.0; 3];
         for (&node, weight) in nodes.iter().zip(weights) {
             (0..3).for_each(|axis| sum[axis] += weight * (self.nodes[node as usize][axis] - origin[axis]));
         }
@@ -169,9 +171,11 @@ impl Mesh {
 
     /// Adds `xmin`, `xmax`, … for the outer faces on each side of the bounding box, where the name is free.
     fn name_box_sides(&mut self, outer: &[Face]) {
-        let ((low, high), slack) = (self.extent(), 1e-7 * self.size());
+        let (low, high) = self.extent();
+        let slack = 1e-7 * self.size();
         for side in 0..2 * self.dim {
-            let (axis, plane) = (side / 2, [low, high][side % 2][side / 2]);
+            let axis = side / 2;
+            let plane = [low, high][side % 2][side / 2];
             let on_plane = |face: &Face| {
                 let mut nodes = self.cell(face.cell).iter().enumerate();
                 nodes.all(|(local, &node)| {

@@ -45,7 +45,8 @@ pub fn shape_values(dim: usize, at: Point) -> [f64; 27] {
 
 /// The derivative of each node's function along a reference axis.
 pub fn shape_derivatives(dim: usize, at: Point, axis: usize) -> [f64; 27] {
-    let (mut factors, t) = (at.map(quadratics), at[axis]);
+    let mut factors = at.map(quadratics);
+    let t = at[axis];
     factors[axis] = [4.0 * t - 3.0, 4.0 - 8.0 * t, 4.0 * t - 1.0];
     tensor_product(dim, factors)
 }

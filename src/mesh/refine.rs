@@ -5,7 +5,8 @@ use super::{Boundary, Face, Mesh, Point};
 
 /// Where a local node of a child lies in the unit cell of its parent.
 fn in_parent(child: usize, local: usize) -> Point {
-    let (origin, at) = (digits(corner_offset(child)), node_position(local));
+    let origin = digits(corner_offset(child));
+    let at = node_position(local);
     std::array::from_fn(|axis| (origin[axis] as f64 + at[axis]) / 2.0)
 }
 

@@ -1,6 +1,5 @@
 //! Spreads the information of point measurements into a density over the mesh.
 
-use rayon::prelude::*;
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
@@ -32,7 +31,7 @@ pub fn at_vertices(mesh: &Mesh, restriction: &Csr, volumes: &[f64], rows: &Csr, 
             nearest.fold((0.0, 0.0), |(sum, _), (sensor, squared)| (sum + sensor.data, squared));
         sum / (f64::sqrt(reach).powi(mesh.dim as i32) + volumes[vertex])
     };
-    let density: Vec<f64> = (0..volumes.len()).into_par_iter().map(estimate).collect();
+    let density = linalg::parallel::map(volumes.len(), estimate);
     let scale = strengths.iter().sum::<f64>() / linalg::dot(&density, &volumes).max(f64::MIN_POSITIVE);
     density.into_iter().map(|value| value * scale).collect()
 }

@@ -19,14 +19,21 @@ use crate::linalg::multigrid::Multigrid;
 use crate::linalg::random::Stream;
 use crate::linalg::sparse::{Csr, Lists};
 use crate::linalg::{Batch, SolveError, cg};
-use crate::model::{Preconditioner, Prior};
+use crate::model::{Discretised, Gaussian, Preconditioned, Preconditioner};
 use crate::timing;
 use two_level::TwoLevel;
 
 /// The most nodes for which A\* is factored, in two and in three dimensions.
 const DIRECT_ROWS: [usize; 2] = [600_000, 60_000];
+/// Beyond, it is solved with to this tolerance.
+const SOLVE_TOLERANCE: f64 = 1e-9;
+/// The tolerance of the mass solve within a draw.
+const DRAW_TOLERANCE: f64 = 1e-6;
+/// κ²·size² of [`Correlation::Domain`].
+const DOMAIN_KAPPA2: f64 = 4e-4;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Kind {
     /// Q = A\*·M⁻¹·A\*: a Matérn field of smoothness ν = 2 − d/2.
     Spde,
@@ -47,9 +54,10 @@ pub enum Correlation {
 impl Correlation {
     /// The operator's coefficients on a space, with or without the Robin term.
     pub fn coefficients(&self, space: &Space, robin: bool) -> Coefficients {
-        let (dim, mut anisotropy) = (space.dim(), [1.0; 3]);
+        let dim = space.dim();
+        let mut anisotropy = [1.0; 3];
         let kappa2 = match self {
-            Self::Domain => 4e-4 / space.mesh.size().powi(2),
+            Self::Domain => DOMAIN_KAPPA2 / space.mesh.size().powi(2),
             Self::Kappa2(kappa2) => *kappa2,
             Self::Range(ranges) => {
                 let mean = ranges.iter().map(|range| range.powf(1.0 / ranges.len() as f64)).product::<f64>();
@@ -121,10 +129,13 @@ impl FieldPrior {
         };
         match inverse.is_exact() {
             true => Ok(inverse.cycle(&x)),
-            false => {
-                Ok(cg::solve::<SolveError>(x, 1e-9, |x| Ok(self.operator.apply(x)), |x| inverse.cycle(x))?
-                    .solution)
-            }
+            false => Ok(cg::solve::<SolveError>(
+                x,
+                SOLVE_TOLERANCE,
+                |x| Ok(self.operator.apply(x)),
+                |x| inverse.cycle(x),
+            )?
+            .solution),
         }
     }
 
@@ -138,7 +149,7 @@ impl FieldPrior {
     }
 }
 
-impl Prior for FieldPrior {
+impl Gaussian for FieldPrior {
     fn mean(&self) -> &[f64] {
         &self.mean
     }
@@ -168,14 +179,10 @@ impl Prior for FieldPrior {
     fn draw_forcing(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError> {
         Ok(match self.kind {
             Kind::Spde => {
-                self.operator.apply(&self.mass.solve(self.white_noise(stream, first, width), 1e-6)?)
+                self.operator.apply(&self.mass.solve(self.white_noise(stream, first, width), DRAW_TOLERANCE)?)
             }
             Kind::Laplacian => self.operator.draw(stream, first, width),
         })
-    }
-
-    fn smooth(&self, x: Batch) -> Batch {
-        self.two_level().smooth(self, x)
     }
 
     /// A field's variance is about ℓ^(order − d)/(8πδ), over the length ℓ that the domain or κ allows.
@@ -184,7 +191,9 @@ impl Prior for FieldPrior {
         let order = if self.kind == Kind::Spde { 4 } else { 2 };
         length.powi(order - self.space.dim() as i32) / if self.kind == Kind::Spde { 8.0 * PI } else { 1.0 }
     }
+}
 
+impl Discretised for FieldPrior {
     fn volumes(&self) -> &[f64] {
         &self.volumes
     }
@@ -195,6 +204,12 @@ impl Prior for FieldPrior {
 
     fn operator_row(&self, node: usize, entries: &mut Vec<(u32, f64)>) {
         self.operator.row(node, entries);
+    }
+}
+
+impl Preconditioned for FieldPrior {
+    fn smooth(&self, x: Batch) -> Batch {
+        self.two_level().smooth(self, x)
     }
 
     fn preconditioner(

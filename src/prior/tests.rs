@@ -17,12 +17,14 @@ fn draws_have_the_dense_covariance() {
         for (kind, robin) in
             [(Kind::Spde, false), (Kind::Spde, true), (Kind::Laplacian, false), (Kind::Laplacian, true)]
         {
-            let (prior, size) = (prior(&space, kind, ranges, robin), space.node_count());
-            let (operator, mass) =
-                (matrix_of(size, |x| prior.operator.apply(x)), matrix_of(size, |x| prior.mass.apply(x)));
+            let prior = prior(&space, kind, ranges, robin);
+            let size = space.node_count();
+            let operator = matrix_of(size, |x| prior.operator.apply(x));
+            let mass = matrix_of(size, |x| prior.mass.apply(x));
             let precision =
                 if kind == Kind::Spde { &operator * inverse(&mass) * &operator } else { operator };
-            let (covariance, stream) = (inverse(&precision), Stream::new(1, Purpose::PriorSample));
+            let covariance = inverse(&precision);
+            let stream = Stream::new(1, Purpose::PriorSample);
             assert_close(&matrix_of(size, |x| prior.apply_precision(x, 1e-12).unwrap()), &precision, 1e-10);
             assert_close(&matrix_of(size, |x| prior.apply_covariance(x).unwrap()), &covariance, 1e-8);
             assert_sampled_from(
@@ -52,7 +54,8 @@ fn covariance(prior: &FieldPrior, from: [f64; 3], to: [f64; 3]) -> f64 {
 #[test]
 fn range_and_sigma_mean_what_they_say_along_each_axis() {
     let space = Arc::new(Space::new(cuboid(&[-6.0, -3.0], &[6.0, 3.0], &[48, 48])));
-    let (prior, centre) = (prior(&space, Kind::Spde, &[2.0, 1.0], true), [0.0; 3]);
+    let prior = prior(&space, Kind::Spde, &[2.0, 1.0], true);
+    let centre = [0.0; 3];
     assert!((covariance(&prior, centre, centre) - 1.0).abs() < 0.02);
     // √8·K₁(√8), the Matérn correlation of smoothness one at its range.
     for point in [[2.0, 0.0, 0.0], [0.0, 1.0, 0.0]] {
@@ -69,7 +72,8 @@ fn in_three_dimensions_the_correlation_is_exponential() {
 
 #[test]
 fn the_robin_term_keeps_the_variance_from_swelling_at_a_wall() {
-    let (space, wall) = (Arc::new(Space::new(cuboid(&[0.0, -3.0], &[3.0, 3.0], &[24, 48]))), [0.0; 3]);
+    let space = Arc::new(Space::new(cuboid(&[0.0, -3.0], &[3.0, 3.0], &[24, 48])));
+    let wall = [0.0; 3];
     let variance = |robin| covariance(&prior(&space, Kind::Spde, &[1.0], robin), wall, wall);
     assert!((variance(false) - 2.0).abs() < 0.05, "{}", variance(false));
     assert!((variance(true) - 1.0).abs() < 0.15, "{}", variance(true));

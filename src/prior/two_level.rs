@@ -57,10 +57,11 @@ struct Shifted<'a> {
 impl Shifted<'_> {
     /// A fixed polynomial approximation of K⁻¹·rhs.
     fn solve(&self, mut residual: Batch) -> Batch {
-        let (centre, radius) =
-            ((self.spectrum.1 + self.spectrum.0) / 2.0, (self.spectrum.1 - self.spectrum.0) / 2.0);
+        let centre = (self.spectrum.1 + self.spectrum.0) / 2.0;
+        let radius = (self.spectrum.1 - self.spectrum.0) / 2.0;
         let mut step = residual.map(|i, value| value * (centre * self.diagonal[i]).recip());
-        let (mut solution, mut ratio) = (step.clone(), radius / centre);
+        let mut solution = step.clone();
+        let mut ratio = radius / centre;
         for _ in 0..DEGREE {
             let image = self.prior.operator.apply(&step);
             residual.update(|i, value| value - image.values[i] - step.values[i] * self.shift[i]);

@@ -1,15 +1,15 @@
-//! The measurements of a config, and the likelihood that they make.
+//! The measurements of a config, in the groups that share a noise.
 
 use rand::seq::SliceRandom;
 
 use super::domain::{LOG_K_LIMIT, read_named};
+use super::signal::signal;
 use super::{Domain, Error, Notes, Result, synthetic};
 use crate::config::{Config, DataSource};
-use crate::inference::{Group, Likelihood};
 use crate::io::FileError;
 use crate::io::observations::{Measurement, Observations, Quantity};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{self, dot};
+use crate::model::{Data, Group};
 
 pub(super) fn source(config: &Config) -> Result<&DataSource> {
     let missing = || {
@@ -57,21 +57,6 @@ pub(super) fn load(domain: &Domain, notes: Notes) -> Result<Observations> {
     Ok(table)
 }
 
-/// The size of a quantity's signal: a pressure's zero is arbitrary, and log k varies by about one in any unit.
-pub(super) fn signal(quantity: Quantity, values: &[f64]) -> f64 {
-    let size = |centre: f64| {
-        let deviations: Vec<f64> = values.iter().map(|value| value - centre).collect();
-        Some((dot(&deviations, &deviations) / values.len() as f64).sqrt())
-            .filter(|&size| size > 1e-12 * centre.abs())
-    };
-    match quantity {
-        Quantity::LogK => None,
-        Quantity::Pressure => size(linalg::mean(values)).or(size(0.0)),
-        _ => size(0.0),
-    }
-    .unwrap_or(1.0)
-}
-
 /// Holds out a share of the table's rows at random, each with all of its measurements.
 pub(super) fn choose_fitted(config: &Config, table: &Observations) -> Result<Vec<bool>> {
     let mut sites: Vec<usize> = table.measurements.iter().map(|measurement| measurement.site).collect();
@@ -105,7 +90,7 @@ fn group_key(measurement: &Measurement) -> (bool, Quantity) {
     (measurement.sigma.is_some(), measurement.quantity.max(Quantity::Uz))
 }
 
-pub(super) fn likelihood(config: &Config, table: &Observations, fitted: Vec<bool>) -> Likelihood {
+pub(super) fn grouped(config: &Config, table: &Observations, fitted: Vec<bool>) -> Data {
     let all = &table.measurements;
     let keys: Vec<_> =
         all.iter().map(group_key).collect::<std::collections::BTreeSet<_>>().into_iter().collect();
@@ -118,7 +103,7 @@ pub(super) fn likelihood(config: &Config, table: &Observations, fitted: Vec<bool
             scale: signal(quantity, &values),
         }
     };
-    Likelihood {
+    Data {
         values: all.iter().map(|m| m.value).collect(),
         weights: all.iter().map(|m| m.sigma.map_or(1.0, |sigma| sigma.powi(-2))).collect(),
         group_of: all.iter().map(|m| keys.partition_point(|key| *key < group_key(m))).collect(),

@@ -2,18 +2,20 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
 use super::memory::{self, Task};
 use super::{Error, Result};
 use crate::config::{Config, FieldSource, Located, MeshSource};
-use crate::darcy::NotFinite;
 use crate::fem::Space;
+use crate::flow::NotFinite;
 use crate::io::observations::{Observations, Quantity};
 use crate::io::{FileError, gmsh};
+use crate::linalg::parallel;
+use crate::linalg::random::{Purpose, Stream};
 use crate::mesh::{self, Mesh, generate};
+use crate::model::Gaussian;
 use crate::prior::{Correlation, FieldPrior};
 
 /// Newton's method starts on up to this many coarser meshes, if they have at least this many nodes.
@@ -26,7 +28,7 @@ pub struct Domain {
     pub config: Config,
     pub space: Arc<Space>,
     pub truth: Option<Vec<f64>>,
-    pub(super) coarser: Vec<Mesh>,
+    pub coarser: Vec<Mesh>,
 }
 
 /// Reads a file that a config names. If it cannot be read at all, the error says where it was named.
@@ -36,7 +38,7 @@ pub(super) fn read_named<T>(
 ) -> Result<T> {
     read(&file.value).map_err(|error| match error {
         FileError::Read { .. } => {
-            Error::Input(format!("{}: {error} (a path in a config is relative to that config)", file.name))
+            Error::at(&file.name, error, " (a path in a config is relative to that config)")
         }
         other => other.into(),
     })
@@ -103,11 +105,9 @@ impl Domain {
         let mesh = &self.space.mesh;
         let (values, name) = match source {
             FieldSource::Formula(Located { value, name }) => {
-                let values: Vec<_> = mesh
-                    .nodes
-                    .par_iter()
-                    .map(|&node| NotFinite::evaluate(value, name, node, mesh.dim))
-                    .collect();
+                let values = parallel::map(mesh.nodes.len(), |i| {
+                    NotFinite::evaluate(value, name, mesh.nodes[i], mesh.dim)
+                });
                 (values.into_iter().collect::<std::result::Result<Vec<f64>, _>>()?, name)
             }
             FieldSource::File(file) => (
@@ -126,7 +126,8 @@ impl Domain {
     }
 
     pub fn prior(&self, mean: Vec<f64>) -> Result<FieldPrior> {
-        let (prior, dim) = (&self.config.prior, self.space.dim());
+        let prior = &self.config.prior;
+        let dim = self.space.dim();
         if matches!(&prior.correlation.value, Correlation::Range(ranges) if ranges.len() != 1 && ranges.len() != dim)
         {
             return Err(Error::Input(format!(
@@ -144,12 +145,11 @@ impl Domain {
 
     /// Exact draws from the prior, end to end, and the δ that they are for: the config's, or else one.
     pub fn prior_samples(&self, count: usize, progress: super::Progress) -> Result<(Vec<f64>, f64)> {
-        use crate::linalg::random::{Purpose, Stream};
-        use crate::model::Prior;
         memory::check_samples(&self.space, count)?;
         let mean = self.config.prior.mean.as_ref().map(|source| self.field(source)).transpose()?;
         let prior = self.prior(mean.unwrap_or_else(|| vec![0.0; self.space.node_count()]))?;
-        let (precision, mut samples) = (fixed_precision(&self.config, &prior).unwrap_or(1.0), Vec::new());
+        let precision = fixed_precision(&self.config, &prior).unwrap_or(1.0);
+        let mut samples = Vec::new();
         for (first, width) in crate::linalg::Batch::split(count) {
             for draw in
                 prior.draw(Stream::new(self.config.seed, Purpose::PriorSample), first, width)?.columns()
@@ -175,8 +175,9 @@ fn nearest_rows(mesh: &Mesh, table: &Observations) -> Result<Vec<f64>> {
             FileError::in_file(&table.source, "there are no values in a column `log_k`; add them").into()
         );
     }
-    let ((low, high), (from, to), size) =
-        (mesh.extent(), mesh::bounds(rows.iter().map(|row| *row.geom())), mesh.size());
+    let (low, high) = mesh.extent();
+    let (from, to) = mesh::bounds(rows.iter().map(|row| *row.geom()));
+    let size = mesh.size();
     if (0..3).any(|axis| {
         from[axis] > high[axis] + size || to[axis] < low[axis] - size || (to[axis] - from[axis]) > 1e30
     }) {
@@ -190,9 +191,7 @@ fn nearest_rows(mesh: &Mesh, table: &Observations) -> Result<Vec<f64>> {
         return Err(FileError::in_file(&table.source, problem).into());
     }
     let tree = RTree::bulk_load(rows);
-    Ok(mesh
-        .nodes
-        .par_iter()
-        .map(|&node| tree.nearest_neighbor(node).map_or(f64::NAN, |row| row.data))
-        .collect())
+    Ok(parallel::map(mesh.nodes.len(), |i| {
+        tree.nearest_neighbor(mesh.nodes[i]).map_or(f64::NAN, |row| row.data)
+    }))
 }

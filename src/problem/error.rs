@@ -1,67 +1,80 @@
-//! What can go wrong, by whose move it is next.
+//! What can go wrong, and whose move it is next.
 
 use crate::config::ConfigError;
-use crate::darcy::NotFinite;
+use crate::flow::NotFinite;
 use crate::inference::InferenceError;
 use crate::io::FileError;
 use crate::linalg::SolveError;
-use crate::model::ModelError;
+use crate::model::Failure;
 use crate::store::StoreError;
 
-/// Why a reconstruction could not be done.
+type Source = Box<dyn std::error::Error + Send + Sync>;
+
+/// Every message is complete: it says where, what, and what to do.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
-    /// The input is wrong. The message says where, and what to do.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Formula(#[from] NotFinite),
+    #[error("{0}{remedy}", remedy = remedy(.0))]
+    Inference(#[from] InferenceError),
+    /// Input that a lower layer has refused, with the place where it was given.
+    #[error("{place}: {source}{hint}")]
+    At { place: String, source: Source, hint: &'static str },
+    /// The operating system has refused something.
+    #[error("cannot {action}: {source}{hint}")]
+    System { action: &'static str, source: Source, hint: &'static str },
+    /// Input that is refused here.
     #[error("{0}")]
     Input(String),
-    /// The input was accepted, and then a computation or a write failed.
-    #[error("{0}")]
-    Failure(String),
-    /// A signal stopped the run.
-    #[error("interrupted")]
-    Interrupted,
+    #[error("the gradient differs from finite differences by {error:.1e}, more than {tolerance:e}")]
+    Gradient { error: f64, tolerance: f64 },
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-macro_rules! bad_input {
-    ($($type:ty),*) => {$(
-        impl From<$type> for Error {
-            fn from(error: $type) -> Self {
-                Self::Input(error.to_string())
-            }
-        }
-    )*};
+/// What the exit code tells.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Blame {
+    Input,
+    /// The input was accepted, and then a computation or a write failed.
+    Failure,
+    Interrupted,
 }
-bad_input!(ConfigError, NotFinite);
 
-impl From<FileError> for Error {
-    fn from(error: FileError) -> Self {
-        if matches!(error, FileError::Write { .. }) {
-            Self::Failure(error.to_string())
-        } else {
-            Self::Input(error.to_string())
+fn remedy(error: &InferenceError) -> &'static str {
+    match error {
+        InferenceError::Interrupted | InferenceError::Monitor(_) => "",
+        InferenceError::Store(_) => "; start again with `bfr infer --force`",
+        InferenceError::Diverged { .. } => {
+            "; try a smaller inference.learning_rate, or a prior.mean nearer the truth"
+        }
+        InferenceError::Model(_) | InferenceError::Solve(_) => {
+            "; look for extreme contrasts in k, distorted cells, or a tolerance or noise level that is too tight"
         }
     }
 }
 
-impl From<InferenceError> for Error {
-    fn from(error: InferenceError) -> Self {
-        let remedy = match error {
-            InferenceError::Interrupted => return Self::Interrupted,
-            InferenceError::Store(_) => {
-                return Self::Input(format!("{error}; start again with `bfr infer --force`"));
+impl Error {
+    pub fn at(place: impl ToString, source: impl Into<Source>, hint: &'static str) -> Self {
+        Self::At { place: place.to_string(), source: source.into(), hint }
+    }
+
+    pub fn blame(&self) -> Blame {
+        match self {
+            Self::Inference(InferenceError::Interrupted) => Blame::Interrupted,
+            Self::Inference(InferenceError::Store(_)) => Blame::Input,
+            Self::Inference(_)
+            | Self::File(FileError::Write { .. })
+            | Self::System { .. }
+            | Self::Gradient { .. } => Blame::Failure,
+            Self::Config(_) | Self::File(_) | Self::Formula(_) | Self::At { .. } | Self::Input(_) => {
+                Blame::Input
             }
-            InferenceError::Monitor(_) => "",
-            InferenceError::Diverged { .. } => {
-                "; try a smaller inference.learning_rate, or a prior.mean nearer the truth"
-            }
-            InferenceError::Model(_) | InferenceError::Solve(_) => {
-                "; look for extreme contrasts in k, distorted cells, or a tolerance or noise level that is too tight"
-            }
-        };
-        Self::Failure(format!("{error}{remedy}"))
+        }
     }
 }
 
@@ -74,4 +87,21 @@ macro_rules! by_way_of_inference {
         }
     )*};
 }
-by_way_of_inference!(ModelError, SolveError, StoreError);
+by_way_of_inference!(Failure, SolveError, StoreError);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_cause_can_be_reached_from_the_top() {
+        let missing = std::io::Error::from(std::io::ErrorKind::NotFound);
+        let error = Error::at("c.toml:3", FileError::reading("gone.csv".as_ref())(missing), "");
+        let first =
+            std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source()).last();
+        assert_eq!(
+            first.unwrap().downcast_ref::<std::io::Error>().unwrap().kind(),
+            std::io::ErrorKind::NotFound
+        );
+    }
+}

@@ -8,6 +8,21 @@ use crate::fem::Space;
 use crate::inference::{Method, laplace};
 
 const GIB: f64 = (1u64 << 30) as f64;
+/// The bytes of the program before it has any mesh.
+const BASE_BYTES: f64 = 100e6;
+/// Bytes for each node: of the flow solver in single precision, and of each experiment in it.
+const FLOW_BYTES: f64 = 1_100.0;
+const EXPERIMENT_BYTES: f64 = 110.0;
+/// Of Newton's method. In three dimensions its coarse factor grows faster, by the cube root of the nodes.
+const NEWTON_BYTES: f64 = 2_000.0;
+const FACTOR_BYTES: f64 = 25.0;
+/// Of SVI, of each sample in its batch, and of each diagonal in its band.
+const SVI_BYTES: f64 = 1_300.0;
+const BATCH_BYTES: f64 = 60.0;
+const BAND_BYTES: f64 = 16.0;
+/// Of the Laplace draws, and of each sample that is kept.
+const DRAW_BYTES: f64 = 500.0;
+const SAMPLE_BYTES: f64 = 24.0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Task {
@@ -28,18 +43,24 @@ fn installed() -> f64 {
 /// The peak in bytes, from a count of the arrays for each node that was checked against measured runs.
 pub fn estimate(config: &Config, task: Task, dim: usize, nodes: f64) -> f64 {
     let double = task == Task::Forward || config.solver_tolerance.is_some_and(|tolerance| tolerance < 2e-5);
-    let flow = (1_100.0 + 110.0 * config.experiments.len() as f64) * if double { 2.0 } else { 1.0 };
+    let flow =
+        (FLOW_BYTES + EXPERIMENT_BYTES * config.experiments.len() as f64) * if double { 2.0 } else { 1.0 };
     let settings = &config.inference;
-    // The coarse factor of the Hessian grows faster than the mesh in three dimensions.
-    let newton =
-        if settings.uses_newton() { 2_000.0 + if dim == 3 { 25.0 * nodes.cbrt() } else { 0.0 } } else { 0.0 };
+
+    let newton = if settings.uses_newton() {
+        NEWTON_BYTES + if dim == 3 { FACTOR_BYTES * nodes.cbrt() } else { 0.0 }
+    } else {
+        0.0
+    };
     let method = match &settings.method {
         _ if task == Task::Forward => 0.0,
-        Method::Svi(svi) => 1_300.0 + 60.0 * svi.batch as f64 + 16.0 * svi.bandwidth as f64 + newton,
-        Method::Laplace => 500.0 + newton,
+        Method::Svi(svi) => {
+            SVI_BYTES + BATCH_BYTES * svi.batch as f64 + BAND_BYTES * svi.bandwidth as f64 + newton
+        }
+        Method::Laplace => DRAW_BYTES + newton,
     };
-    let samples = if task == Task::Forward { 0.0 } else { 24.0 * settings.kept_samples as f64 };
-    100e6 + nodes * (flow + method + samples)
+    let samples = if task == Task::Forward { 0.0 } else { SAMPLE_BYTES * settings.draws.kept as f64 };
+    BASE_BYTES + nodes * (flow + method + samples)
 }
 
 /// The bytes of the explicit Jacobian, if one is formed.

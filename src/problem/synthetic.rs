@@ -3,18 +3,31 @@
 use rand::RngExt;
 
 use super::domain::read_named;
-use super::flow::{self, Placement};
-use super::{Domain, Error, Result, data, forward};
+use super::placement::{self, Placement};
+use super::signal::signal;
+use super::{Domain, Error, Result};
 use crate::config::{Located, MeshSource, Points};
 use crate::fem::locate::Locator;
+use crate::flow::mixed::{Darcy, Solution};
 use crate::io::observations::{Observations, Quantity};
+use crate::linalg::Batch;
 use crate::linalg::random::{Purpose, Stream};
 use crate::mesh::Point;
 use crate::mesh::generate::Shell;
+use crate::model::Accuracy;
+
+/// The solver's error as a share of the noise, and the bounds of that tolerance.
+const ERROR_SHARE: f64 = 1e-3;
+const TIGHTEST: f64 = 1e-11;
+const LOOSEST: f64 = 5e-5;
+/// The random points that are tried for each one that is wanted inside the mesh.
+const TRIALS: usize = 10_000;
 
 /// The positions, without measurements.
 pub(super) fn sites(domain: &Domain, points: &Located<Points>) -> Result<Observations> {
-    let (mesh, dim, name) = (&domain.space.mesh, domain.space.dim(), &points.name);
+    let mesh = &domain.space.mesh;
+    let dim = domain.space.dim();
+    let name = &points.name;
     let (low, high) = mesh.extent();
     let in_box =
         |shares: Point| -> Point { std::array::from_fn(|i| low[i] + shares[i] * (high[i] - low[i])) };
@@ -28,16 +41,16 @@ pub(super) fn sites(domain: &Domain, points: &Located<Points>) -> Result<Observa
     let positions = match points.value.clone() {
         Points::File(file) => return read_named(&file, |path| Observations::read(path, dim)),
         Points::List(list) => {
-            list.iter().map(|coordinates| flow::point(coordinates, dim, name)).collect::<Result<_>>()?
+            list.iter().map(|coordinates| placement::point(coordinates, dim, name)).collect::<Result<_>>()?
         }
         Points::Random(count) => {
             let mut generator =
                 Stream { iteration: 1, ..Stream::new(domain.config.seed, Purpose::SyntheticNoise) }
                     .generator(0);
-            inside(&mut (0..count * 10_000).map(|_| in_box(generator.random())), count)
+            inside(&mut (0..count * TRIALS).map(|_| in_box(generator.random())), count)
         }
         Points::Grid(counts) => {
-            let counts = flow::point(&counts, dim, name)?.map(|count| (count as usize).max(1));
+            let counts = placement::point(&counts, dim, name)?.map(|count| (count as usize).max(1));
             let index = |n: usize| [n % counts[0], n / counts[0] % counts[1], n / (counts[0] * counts[1])];
             let centre =
                 |n: usize| in_box(std::array::from_fn(|i| (index(n)[i] as f64 + 0.5) / counts[i] as f64));
@@ -63,7 +76,7 @@ pub(super) fn sites(domain: &Domain, points: &Located<Points>) -> Result<Observa
 }
 
 /// The quantities that some words name, in a dimension.
-pub(super) fn quantities(words: &[String], dim: usize) -> Result<Vec<Quantity>> {
+pub fn quantities(words: &[String], dim: usize) -> Result<Vec<Quantity>> {
     match words.iter().find(|word| !Quantity::all(dim).any(|quantity| quantity.answers_to(word))) {
         Some(word) => Err(Error::Input(format!(
             "there is no quantity `{word}` in {dim} dimensions; choose from velocity, its components, pressure and log_k"
@@ -74,6 +87,21 @@ pub(super) fn quantities(words: &[String], dim: usize) -> Result<Vec<Quantity>> 
     }
 }
 
+/// Sets a table's values to what its model predicts for the true field.
+pub(super) fn fill_in<'a>(
+    domain: &Domain,
+    model: &'a Darcy,
+    table: &mut Observations,
+    tolerance: f64,
+) -> Result<Solution<'a>> {
+    let truth = Batch::from_columns(&[domain.required_truth()?]);
+    let (values, solution) = model.solve(&truth, Accuracy::uniform(tolerance))?;
+    for (measurement, value) in table.measurements.iter_mut().zip(values.column(0)) {
+        measurement.value = value;
+    }
+    Ok(solution)
+}
+
 /// Solves for the true field and adds noise of each quantity's signal over `snr`.
 pub(super) fn measure(
     domain: &Domain,
@@ -81,18 +109,18 @@ pub(super) fn measure(
     words: &[String],
     snr: f64,
 ) -> Result<Observations> {
-    let mut table = flow::measure_everywhere(
+    let mut table = placement::measure_everywhere(
         &domain.config,
         &sites(domain, points)?,
         &quantities(words, domain.space.dim())?,
     );
-    // The solver's error is to be a thousandth of the noise at most.
-    forward::fill_in(domain, &mut table, (1e-3 / snr).clamp(1e-11, 5e-5), Placement::Strict(&mut drop))?;
+    let model = placement::model(&domain.config, &domain.space, &table, Placement::Strict(&mut drop))?;
+    fill_in(domain, &model, &mut table, (ERROR_SHARE / snr).clamp(TIGHTEST, LOOSEST))?;
     let noise =
         Stream::new(domain.config.seed, Purpose::SyntheticNoise).normal(table.measurements.len(), 0, 1);
     let sigmas = Quantity::ALL.map(|quantity| {
         let same = table.measurements.iter().filter(|m| m.quantity.family() == quantity.family());
-        data::signal(quantity, &same.map(|m| m.value).collect::<Vec<_>>()) / snr
+        signal(quantity, &same.map(|m| m.value).collect::<Vec<_>>()) / snr
     });
     for (measurement, noise) in table.measurements.iter_mut().zip(noise.values) {
         measurement.value += sigmas[measurement.quantity as usize] * noise[0];

@@ -4,8 +4,8 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 
 use super::axis::Axis;
-use super::significant;
 use crate::inference::Record;
+use crate::io::number::significant;
 use crate::linalg;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -47,7 +47,10 @@ fn padded(values: impl IntoIterator<Item = f64>) -> std::ops::Range<f64> {
 fn panel(area: &Area, title: &str, runs: &[(String, Vec<Record>)], value: fn(&Record) -> f64) -> Drawn {
     let curve = |history: &[Record]| -> Vec<(f64, f64)> {
         let points = history.iter().step_by(history.len().div_ceil(250).max(1)).chain(history.last());
-        points.map(|record| (record.iteration, value(record))).filter(|point| point.1.is_normal()).collect()
+        points
+            .map(|record| (record.iteration as f64, value(record)))
+            .filter(|point| point.1.is_normal())
+            .collect()
     };
     let curves: Vec<_> = runs.iter().map(|run| curve(&run.1)).collect();
     let title =
@@ -173,7 +176,8 @@ mod tests {
     fn long_labels_get_a_line_each_and_short_ones_share_one() {
         let plot =
             |tail: &str| convergence(&["one", "two"].map(|name| (format!("run-{name}{tail}"), Vec::new())));
-        let (short, long) = (plot(""), plot(&" prior.range=0.25".repeat(10)));
+        let short = plot("");
+        let long = plot(&" prior.range=0.25".repeat(10));
         assert_eq!(place(&short, "run-one")[1], place(&short, "run-two")[1]);
         assert_eq!(place(&long, "run-one")[0], place(&long, "run-two")[0]);
         assert!(short.starts_with("<svg width=\"1000\"") && !long.starts_with("<svg width=\"1000\""));

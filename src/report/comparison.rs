@@ -4,11 +4,11 @@ use std::path::Path;
 
 use serde_json::{Map, Value, json};
 
-use super::significant;
 use crate::io::FileError;
+use crate::io::number::significant;
 use crate::io::table::Table;
 use crate::linalg;
-use crate::problem::summary::Summary;
+use crate::result::summary::Summary;
 
 struct Column {
     key: &'static str,
@@ -121,10 +121,8 @@ impl Comparison {
             for (cell, column) in cells.iter_mut().zip(&COLUMNS) {
                 let values: Vec<f64> =
                     members.iter().filter_map(|&index| (column.value)(&runs[index].1)).collect();
-                let (mean, spread) = (
-                    (!values.is_empty()).then(|| linalg::mean(&values)),
-                    (values.len() > 1).then(|| linalg::standard_deviation(&values)),
-                );
+                let mean = (!values.is_empty()).then(|| linalg::mean(&values));
+                let spread = (values.len() > 1).then(|| linalg::standard_deviation(&values));
                 *cell = Cell { mean, spread, published: look_up(&runs[members[0]].1.name, column.key)? };
             }
             rows.push((label.clone(), members.len(), cells));

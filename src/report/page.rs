@@ -1,22 +1,23 @@
 //! `report.html`: one page that needs no network and no other file.
 
-use super::{charts, slices, verdict};
+use super::{charts, slices};
+use crate::analysis::verdict;
 use crate::io::vtu::escape;
-use crate::problem::result::Outcome;
+use crate::result::Outcome;
 
 fn figure(name: &str, svg: &str) -> String {
     format!(r#"<figure data-name="{name}">{svg}</figure>"#)
 }
 
 fn scatter_plots(outcome: &Outcome) -> String {
-    let (likelihood, predictions) = (&outcome.problem.likelihood, &outcome.fit.statistics.predictions);
-    let plot = |(index, group): (usize, &crate::inference::Group)| {
-        let rows = (0..predictions.len()).filter(|&row| likelihood.group_of[row] == index);
-        let points: Vec<_> =
-            rows.map(|row| (likelihood.values[row], predictions[row], likelihood.fitted[row])).collect();
+    let data = &outcome.problem.data;
+    let predictions = &outcome.fit.statistics.predictions;
+    let plot = |(index, group): (usize, &crate::model::Group)| {
+        let rows = (0..predictions.len()).filter(|&row| data.group_of[row] == index);
+        let points: Vec<_> = rows.map(|row| (data.values[row], predictions[row], data.fitted[row])).collect();
         figure(&group.name, &charts::scatter(&group.name.replace('_', " "), &points))
     };
-    likelihood.groups.iter().enumerate().map(plot).collect()
+    data.groups.iter().enumerate().map(plot).collect()
 }
 
 pub fn render(outcome: &Outcome) -> String {

@@ -2,13 +2,13 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use rayon::prelude::*;
+
 use serde_json::{Value, json};
 
 use crate::fem::locate::Locator;
 use crate::linalg;
 use crate::mesh::{Mesh, Point};
-use crate::problem::result::Outcome;
+use crate::result::Outcome;
 
 const PLANES: usize = 11;
 const SAMPLES: usize = 3;
@@ -24,8 +24,9 @@ struct Field {
 
 /// The fields to show, and the ends of their three scales: log k, standard deviation and error.
 fn fields(outcome: &Outcome) -> (Vec<Field>, [(f64, f64); 3]) {
-    let (mean, statistics, truth) =
-        (&outcome.fit.estimate.mean, &outcome.fit.statistics, outcome.problem.truth.as_ref());
+    let mean = &outcome.fit.estimate.mean;
+    let statistics = &outcome.fit.statistics;
+    let truth = outcome.problem.truth.as_ref();
     let field = |title: &str, values: &[f64], scale: usize| Field {
         title: title.into(),
         values: values.to_vec(),
@@ -51,17 +52,19 @@ fn fields(outcome: &Outcome) -> (Vec<Field>, [(f64, f64); 3]) {
             .filter(|field| field.scale == scale)
             .flat_map(|field| field.values.iter().copied())
             .collect();
-        values.par_sort_unstable_by(f64::total_cmp);
+        values.sort_unstable_by(f64::total_cmp);
         linalg::range(values[values.len() / 500..values.len() - values.len() / 500].iter().copied())
     };
-    let (log_k, error) = (bulk(0), bulk(2).1.max(-bulk(2).0).max(1e-6));
+    let log_k = bulk(0);
+    let error = bulk(2).1.max(-bulk(2).0).max(1e-6);
     let scales = [(log_k.0, log_k.1.max(log_k.0 + 1e-6)), (0.0, bulk(1).1.max(1e-6)), (-error, error)];
     (fields, scales)
 }
 
 /// The planes across one axis.
 fn stack(mesh: &Mesh, locator: &Locator, normal: usize, fields: &[Field], scales: &[(f64, f64)]) -> Value {
-    let ((low, high), [across, up]) = (mesh.extent(), [[1, 2], [0, 2], [0, 1]][normal]);
+    let (low, high) = mesh.extent();
+    let [across, up] = [[1, 2], [0, 2], [0, 1]][normal];
     let (planes, longest) = if mesh.dim == 2 {
         (1, 320.0)
     } else {
@@ -76,30 +79,31 @@ fn stack(mesh: &Mesh, locator: &Locator, normal: usize, fields: &[Field], scales
     };
     let pixel = |n: usize| -> Vec<u8> {
         let mut point: Point = [0.0; 3];
-        (point[across], point[up]) =
-            (at(across, n % width, width), at(up, height - 1 - n / width % height, height));
+        point[across] = at(across, n % width, width);
+        point[up] = at(up, height - 1 - n / width % height, height);
         point[normal] = at(normal, n / (width * height), planes);
         let Some(location) = locator.find(point).filter(|location| location.is_inside()) else {
             return vec![OUTSIDE; fields.len()];
         };
         let weights: Vec<(u32, f64)> = location.weights(mesh).collect();
         let byte = |field: &Field| {
-            let (value, (least, most)) = (
-                weights.iter().map(|&(node, weight)| weight * field.values[node as usize]).sum::<f64>(),
-                scales[field.scale],
-            );
+            let value =
+                weights.iter().map(|&(node, weight)| weight * field.values[node as usize]).sum::<f64>();
+            let (least, most) = scales[field.scale];
             (((value - least) / (most - least)).clamp(0.0, 1.0) * f64::from(OUTSIDE - 1)).round() as u8
         };
         fields.iter().map(byte).collect()
     };
-    let bytes: Vec<u8> = (0..planes * width * height).into_par_iter().flat_map_iter(pixel).collect();
+    let bytes: Vec<u8> = linalg::parallel::map(planes * width * height, pixel).concat();
     let positions: Vec<f64> = (0..planes).map(|plane| at(normal, plane, planes)).collect();
     json!({ "normal": normal, "across": across, "up": up, "width": width, "height": height, "positions": positions, "bytes": STANDARD.encode(bytes) })
 }
 
 pub fn data(outcome: &Outcome) -> Value {
-    let (mesh, (fields, scales)) = (&outcome.problem.space.mesh, fields(outcome));
-    let (locator, (low, high)) = (Locator::new(mesh), mesh.extent());
+    let mesh = &outcome.problem.space.mesh;
+    let (fields, scales) = fields(outcome);
+    let locator = Locator::new(mesh);
+    let (low, high) = mesh.extent();
     let stacks: Vec<Value> = (0..3)
         .rev()
         .take(if mesh.dim == 2 { 1 } else { 3 })

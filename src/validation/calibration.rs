@@ -3,7 +3,7 @@
 use super::{METHODS, regional_stds, regions};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Batch};
-use crate::model::{ForwardModel, Prior};
+use crate::model::{Accuracy, Gaussian, Model};
 use crate::testing::{SQUARE, noise, problem, solve};
 
 const SIGMA: f64 = 0.5;
@@ -16,13 +16,14 @@ fn coverage(overrides: &[&str], fields: u64) -> [f64; 3] {
         let scale = problem.prior.precision_for(SIGMA).sqrt().recip();
         let field: Batch =
             problem.prior.draw(Stream::new(seed, Purpose::PriorSample), 0, 1).unwrap().map(|_, x| x * scale);
-        let (clean, errors) =
-            (problem.model.predict(&field).unwrap(), noise(seed, problem.likelihood.values.len(), 1));
-        problem.likelihood.values = clean.map(|row, value| value + errors.values[row] * NOISE).column(0);
-        let (truth, regions) = (field.column(0), regions(&problem));
+        let clean = problem.model.predict(&field, Accuracy::uniform(1e-8)).unwrap().values;
+        let errors = noise(seed, problem.data.values.len(), 1);
+        problem.data.values = clean.map(|row, value| value + errors.values[row] * NOISE).column(0);
+        let truth = field.column(0);
+        let regions = regions(&problem);
         problem.truth = Some(truth.clone());
-        let mut outcome = solve(problem);
-        let stds = regional_stds(&mut outcome, &regions);
+        let outcome = solve(problem);
+        let stds = regional_stds(&outcome, &regions);
         let average = |field: &[f64], region: usize| linalg::dot(regions.col_as_slice(region), field);
         let covered = (0..stds.len()).filter(|&r| {
             (average(&outcome.fit.estimate.mean, r) - average(&truth, r)).abs() <= 1.96 * stds[r]

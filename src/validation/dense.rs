@@ -7,13 +7,13 @@ use crate::testing::{dense_laplace, problem, solve};
 fn agreements(overrides: &[&str], methods: usize) -> Vec<[Agreement; 2]> {
     let mut exact = None;
     let row = |(name, options): &(&str, &[&str])| {
-        let mut outcome =
+        let outcome =
             solve(problem(include_str!("../../configs/quickstart.toml"), &[overrides, options].concat()));
         let regions = regions(&outcome.problem);
         let exact = exact.get_or_insert_with(|| {
-            exact_stds(&dense_laplace(&mut outcome.problem, &outcome.fit.estimate), &regions)
+            exact_stds(&dense_laplace(&outcome.problem, &outcome.fit.estimate), &regions)
         });
-        let [nodes, averages] = compare(&mut outcome, &regions, exact);
+        let [nodes, averages] = compare(&outcome, &regions, exact);
         let [error, coverage] =
             [outcome.summary.mean_error, outcome.summary.coverage_95].map(|share| 100.0 * share.unwrap());
         println!("| {name} | {nodes} | {averages} | {error:.1} % | {coverage:.0} % |");

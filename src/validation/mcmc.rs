@@ -7,11 +7,13 @@ use nuts_rs::{Chain, CpuLogpFunc, CpuMath, CpuMathError, DiagNutsSettings, HasDi
 
 use super::{METHODS, compare, exact_stds, regions};
 use crate::inference::Estimate;
+use crate::inference::InferenceError;
+use crate::inference::density::{Point, Scales};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Batch};
-use crate::model::{Accuracy, ForwardModel, Model, Prior};
+use crate::model::{Accuracy, Failure, Model};
 use crate::problem::Problem;
-use crate::testing::{SQUARE, column, dense_laplace, matrix_of, noise, problem, solve};
+use crate::testing::{SQUARE, column, dense_laplace, noise, problem, solve};
 
 /// With δ and τ fixed, every method approximates the same posterior.
 const FIXED: [&str; 2] = ["prior.sigma=0.4", "noise.precision=400"];
@@ -21,17 +23,12 @@ struct Density {
     problem: Problem,
     mode: Mat<f64>,
     root: Mat<f64>,
-    prior_precision: Mat<f64>,
-    weights: Vec<f64>,
+    scales: Scales,
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("the flow solve failed")]
-struct Unsolved;
-
-impl LogpError for Unsolved {
+impl LogpError for InferenceError {
     fn is_recoverable(&self) -> bool {
-        true
+        matches!(self, Self::Model(Failure { recoverable: true, .. }))
     }
 }
 
@@ -42,7 +39,7 @@ impl HasDims for Density {
 }
 
 impl CpuLogpFunc for Density {
-    type LogpError = Unsolved;
+    type LogpError = InferenceError;
     type FlowParameters = ();
     type ExpandedVector = Vec<f64>;
 
@@ -50,16 +47,15 @@ impl CpuLogpFunc for Density {
         self.mode.nrows()
     }
 
-    fn logp(&mut self, position: &[f64], gradient: &mut [f64]) -> Result<f64, Unsolved> {
-        let (field, Problem { model, likelihood, .. }) =
-            (&self.mode + &self.root * column(position), &mut self.problem);
-        let residuals = likelihood
-            .residuals(&model.predict(&Batch::from_columns(&[field.col_as_slice(0)])).or(Err(Unsolved))?);
-        let (weighted, pull) =
-            (residuals.map(|row, residual| residual * self.weights[row]), &self.prior_precision * &field);
-        let slope = column(&model.pull_back(&weighted).or(Err(Unsolved))?.column(0)) - &pull;
+    fn logp(&mut self, position: &[f64], gradient: &mut [f64]) -> Result<f64, InferenceError> {
+        let target = self.problem.target();
+        let field = Batch::from_columns(&[(&self.mode + &self.root * column(position)).col_as_slice(0)]);
+        let prediction =
+            self.problem.model.predict(&field, Accuracy { predictions: 2e-5, derivatives: 1e-2 })?;
+        let point = Point::new(&target, &field, &prediction.values, 1e-8)?;
+        let slope = column(&point.gradient(&target, &*prediction.linearisation, &self.scales)?.column(0));
         gradient.copy_from_slice((self.root.transpose() * slope).col_as_slice(0));
-        Ok(-(residuals.dot(&weighted)[0] + linalg::dot(field.col_as_slice(0), pull.col_as_slice(0))) / 2.0)
+        Ok(point.log_density(&target, &self.scales)[0])
     }
 
     fn expand_vector<R: rand::Rng + ?Sized>(
@@ -73,14 +69,13 @@ impl CpuLogpFunc for Density {
 
 /// The draws of one chain, as columns.
 fn chain(seed: u64, estimate: &Estimate, draws: usize) -> Mat<f64> {
-    let mut problem = problem(SQUARE, &FIXED);
-    let (size, mode) = (estimate.mean.len(), column(&estimate.mean));
-    let root = dense_laplace(&mut problem, estimate).llt(Side::Lower).unwrap().L().to_owned();
-    problem.model.set_accuracy(Accuracy { predictions: 2e-5, derivatives: 1e-2 });
+    let problem = problem(SQUARE, &FIXED);
+    let size = estimate.mean.len();
+    let mode = column(&estimate.mean);
+    let root = dense_laplace(&problem, estimate).llt(Side::Lower).unwrap().L().to_owned();
+
     let density = Density {
-        prior_precision: matrix_of(size, |x| problem.prior.apply_precision(x, 1e-12).unwrap())
-            * estimate.precisions.prior,
-        weights: problem.likelihood.row_precisions(&estimate.precisions.noise),
+        scales: Scales::from(&estimate.precisions),
         mode: mode.clone(),
         root: root.clone(),
         problem,
@@ -119,11 +114,11 @@ fn check(chains: usize, draws: usize, methods: usize, largest_r_hat: f64) {
     let regions = regions(&laplace.problem);
     let exact = exact_stds(&covariance, &regions);
     for (index, (name, options)) in METHODS[..methods].iter().enumerate() {
-        let mut outcome = solve(problem(SQUARE, &[&FIXED, *options].concat()));
+        let outcome = solve(problem(SQUARE, &[&FIXED, *options].concat()));
         let scores: Vec<f64> =
             (0..mean.len()).map(|i| (outcome.fit.estimate.mean[i] - mean[i]) / exact[0][i]).collect();
         let offset = (linalg::dot(&scores, &scores) / scores.len() as f64).sqrt();
-        let [nodes, averages] = compare(&mut outcome, &regions, &exact);
+        let [nodes, averages] = compare(&outcome, &regions, &exact);
         println!("| {name} | {offset:.2} | {nodes} | {averages} |");
         assert!(index > 0 || (offset < 0.2 && nodes.share >= 0.9 && averages.share >= 0.9));
     }

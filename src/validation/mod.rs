@@ -1,5 +1,5 @@
 //! The studies behind docs/validation.md. Each has a quick version that runs as a test, and a full one
-//! that prints its table: `cargo test --lib study -- --ignored --nocapture`.
+//! that prints its table: `cargo test --release --lib study -- --ignored --nocapture`.
 
 mod calibration;
 mod dense;
@@ -9,9 +9,9 @@ mod reference;
 use faer::Mat;
 
 use crate::linalg::{Batch, dense::set_columns};
-use crate::model::Prior;
+use crate::model::Discretised;
 use crate::problem::Problem;
-use crate::problem::result::Outcome;
+use crate::result::Outcome;
 
 /// Every method and family, with the options that choose it.
 const METHODS: [(&str, &[&str]); 6] = [
@@ -25,8 +25,10 @@ const METHODS: [(&str, &[&str]); 6] = [
 
 /// The weights of the averages over twenty balls, of a sixth of the mesh's size in radius, as columns.
 fn regions(problem: &Problem) -> Mat<f64> {
-    let (mesh, volumes) = (&problem.space.mesh, problem.prior.volumes());
-    let (mut regions, radius) = (Mat::zeros(volumes.len(), 20), mesh.size() / 6.0);
+    let mesh = &problem.space.mesh;
+    let volumes = problem.prior.volumes();
+    let mut regions = Mat::zeros(volumes.len(), 20);
+    let radius = mesh.size() / 6.0;
     for region in 0..20 {
         let centre = mesh.nodes[(2 * region + 1) * volumes.len() / 40];
         let inside = |i: usize| {
@@ -44,8 +46,8 @@ fn regions(problem: &Problem) -> Mat<f64> {
 }
 
 /// The posterior standard deviations of some averages.
-fn regional_stds(outcome: &mut Outcome, regions: &Mat<f64>) -> Vec<f64> {
-    let mut posterior = outcome.posterior().unwrap();
+fn regional_stds(outcome: &Outcome, regions: &Mat<f64>) -> Vec<f64> {
+    let posterior = outcome.posterior().unwrap();
     let stds = |(first, width): (usize, usize)| {
         let weights =
             Batch::from_columns(&(first..first + width).map(|j| regions.col_as_slice(j)).collect::<Vec<_>>());
@@ -84,7 +86,7 @@ fn exact_stds(covariance: &Mat<f64>, regions: &Mat<f64>) -> [Vec<f64>; 2] {
 }
 
 /// The agreement at the nodes and for the regions.
-fn compare(outcome: &mut Outcome, regions: &Mat<f64>, exact: &[Vec<f64>; 2]) -> [Agreement; 2] {
+fn compare(outcome: &Outcome, regions: &Mat<f64>, exact: &[Vec<f64>; 2]) -> [Agreement; 2] {
     let found = [outcome.fit.statistics.std.clone(), regional_stds(outcome, regions)];
     [0, 1].map(|kind| Agreement::of(&found[kind], exact[kind].iter().copied()))
 }

@@ -2,7 +2,7 @@
 
 use crate::io::table::Table;
 use crate::linalg::{Batch, relative_distance};
-use crate::model::{Accuracy, ForwardModel, Model, Prior};
+use crate::model::{Accuracy, Gaussian, Model};
 use crate::testing::{in_repository, problem};
 
 #[test]
@@ -15,8 +15,9 @@ fn shared_gradients_match_the_authors() {
              flow = {{ source = 1, boundary.outer.pressure = 0 }}\nprior = {{ mean = 0, kappa2 = 1e-4 }}",
             folder.display()
         );
-        let mut problem = problem(&text, &[]);
-        let (table, mesh) = (Table::read(&folder.join("nodes.csv"), &["x"]).unwrap(), &problem.space.mesh);
+        let problem = problem(&text, &[]);
+        let table = Table::read(&folder.join("nodes.csv"), &["x"]).unwrap();
+        let mesh = &problem.space.mesh;
         let column = |name: &str| -> Vec<f64> {
             let index = table.column(&[name]).unwrap().unwrap();
             table.rows.iter().map(|row| table.number(row, index).unwrap().unwrap()).collect()
@@ -42,10 +43,11 @@ fn shared_gradients_match_the_authors() {
         println!("{case}: prior gradient {distance:.1e}");
         assert!(distance < 1e-5);
 
-        problem.model.set_accuracy(Accuracy::uniform(1e-9));
-        let velocities = problem.model.predict(&field).unwrap();
-        let distance =
-            relative_distance(&problem.model.pull_back(&velocities).unwrap().column(0), &by_energy);
+        let velocities = problem.model.predict(&field, Accuracy::uniform(1e-9)).unwrap();
+        let distance = relative_distance(
+            &velocities.linearisation.pull_back(&velocities.values).unwrap().column(0),
+            &by_energy,
+        );
         println!("{case}: energy gradient {distance:.1e}");
         assert!(distance < 5e-2);
     }

@@ -69,10 +69,8 @@ fn a_result_is_not_overwritten_and_a_damaged_one_is_not_read() {
     let sandbox = Sandbox::new();
     sandbox.json("infer square.toml -o out");
     sandbox.refuses("infer square.toml -o out", &["exists already", "--force"]);
-    let (first, mut bytes) = (
-        sandbox.posterior("out")[0][0].to_le_bytes(),
-        std::fs::read(sandbox.path("out/posterior.h5")).unwrap(),
-    );
+    let first = sandbox.posterior("out")[0][0].to_le_bytes();
+    let mut bytes = std::fs::read(sandbox.path("out/posterior.h5")).unwrap();
     let at = bytes.windows(8).position(|window| window == first).unwrap();
     bytes[at] ^= 1;
     sandbox.write("out/posterior.h5", bytes);

@@ -21,7 +21,8 @@ fn errors(sandbox: &Sandbox, dim: usize, options: &str, exact: impl Fn([f64; 3])
 #[test]
 fn a_manufactured_solution_converges_at_the_expected_orders() {
     let exact = |[x, y, z]: [f64; 3]| {
-        let (k, (sin, cos)) = ((x + y / 2.0).exp(), (2.0 * x).sin_cos());
+        let k = (x + y / 2.0).exp();
+        let (sin, cos) = (2.0 * x).sin_cos();
         [sin * y.cos() + z * z / 2.0, -k * 2.0 * cos * y.cos(), k * sin * y.sin(), -k * z]
     };
     for (dim, coarse) in [(2, 3), (3, 2)] {

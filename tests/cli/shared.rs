@@ -6,7 +6,8 @@ const SHARED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
 
 /// The volume, and the distance of the predicted velocities from those of a case.
 fn compare(case: &str, dim: usize, config: &str) -> (f64, f64) {
-    let (sandbox, folder) = (Sandbox::new(), format!("{SHARED}/reference/{case}"));
+    let sandbox = Sandbox::new();
+    let folder = format!("{SHARED}/reference/{case}");
     let reference = format!("{folder}/velocities.csv");
     sandbox.write(
         "case.toml",

@@ -5,8 +5,8 @@ use crate::sandbox::{Sandbox, distance, number};
 #[test]
 fn format_1_opens_whole() {
     for method in ["laplace", "svi"] {
-        let (sandbox, stored) =
-            (Sandbox::new(), format!("{}/tests/stored/1/{method}", env!("CARGO_MANIFEST_DIR")));
+        let sandbox = Sandbox::new();
+        let stored = format!("{}/tests/stored/1/{method}", env!("CARGO_MANIFEST_DIR"));
         std::fs::create_dir(sandbox.path("out")).unwrap();
         for name in ["posterior.h5", "checkpoint.bin"] {
             std::fs::copy(format!("{stored}/{name}"), sandbox.path(&format!("out/{name}"))).unwrap();

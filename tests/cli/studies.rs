@@ -1,4 +1,4 @@
-//! The longer runs behind docs/validation.md: `cargo test --test cli studies -- --ignored --nocapture`.
+//! The longer runs behind docs/validation.md: `cargo test --release --test cli studies -- --ignored --nocapture`.
 
 use rand::SeedableRng;
 use rand::seq::IndexedRandom;
@@ -11,14 +11,13 @@ fn tomography_finds_its_field_and_designed_sensors_beat_random_ones() {
     let sandbox = Sandbox::new();
     sandbox.json("init tomography");
     let summary = sandbox.json("infer tomography.toml -o out --threads 2");
-    let (mean, truth) = (
-        sandbox.dataset("out/posterior.h5", "posterior/mean"),
-        sandbox.dataset("out/posterior.h5", "truth/log_k"),
-    );
+    let mean = sandbox.dataset("out/posterior.h5", "posterior/mean");
+    let truth = sandbox.dataset("out/posterior.h5", "truth/log_k");
     let average = |values: &mut dyn Iterator<Item = f64>| values.sum::<f64>() / mean.len() as f64;
     let level = average(&mut truth.iter().copied());
     let errors = || mean.iter().zip(&truth).map(|(mean, truth)| mean - truth);
-    let (bias, error) = (average(&mut errors()), average(&mut errors().map(|error| error * error)).sqrt());
+    let bias = average(&mut errors());
+    let error = average(&mut errors().map(|error| error * error)).sqrt();
     let spread = average(&mut truth.iter().map(|value| (value - level).powi(2))).sqrt();
     println!("{summary:#}\nlevel off by {bias:.3}; error {error:.3} against a spread of {spread:.3}");
     assert!(bias.abs() < 0.1 && error < 0.5 * spread && number(&summary["coverage_95"]) > 0.9);
@@ -28,11 +27,12 @@ fn tomography_finds_its_field_and_designed_sensors_beat_random_ones() {
             &sandbox.json(&format!("design out --candidates {file} -n 10 --threads 2"))[9]["variance_reduction_share"],
         )
     };
-    let (designed, candidates) = (reduction("candidates.csv"), sandbox.read("candidates.csv"));
+    let designed = reduction("candidates.csv");
+    let candidates = sandbox.read("candidates.csv");
     let rows: Vec<&str> = candidates.lines().skip(1).collect();
     for seed in 0..3 {
         let chosen: Vec<&str> =
-            rows.sample(&mut rand_chacha::ChaCha8Rng::seed_from_u64(seed), 10).copied().collect();
+            rows.sample(&mut rand::rngs::ChaCha8Rng::seed_from_u64(seed), 10).copied().collect();
         sandbox.write("random.csv", format!("x,y,z\n{}\n", chosen.join("\n")));
         let random = reduction("random.csv");
         println!("designed {designed:.3}, random {random:.3}");

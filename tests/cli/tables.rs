@@ -33,7 +33,8 @@ fn every_spelling_of_a_table_gives_the_clean_result() {
         filled.replace(',', "   "),
         filled,
     ];
-    let (expected, legacy) = (fit(CLEAN.as_bytes()), [b"Brunnen S\xfcd\n", CLEAN.as_bytes()].concat());
+    let expected = fit(CLEAN.as_bytes());
+    let legacy = [b"Brunnen S\xfcd\n", CLEAN.as_bytes()].concat();
     for bytes in texts.map(String::into_bytes).into_iter().chain([utf16(CLEAN), legacy]) {
         assert!(fit(&bytes) == expected, "{}", String::from_utf8_lossy(&bytes));
     }

@@ -7,10 +7,12 @@
 
 use faer::Mat;
 
+use super::hessian::FINE_TOLERANCE;
+use super::line_search::PRIOR_TOLERANCE;
 use crate::inference::level::Projection;
 use crate::inference::{Result, Target};
 use crate::linalg::{Batch, Lanes, dense};
-use crate::model::Accuracy;
+use crate::model::{Accuracy, Linearisation};
 
 /// V₀ᵀ·Q·V(x) must be at least this share of V₀ᵀ·Q·V₀. A weaker instrument would magnify its own error.
 const LEAST_STRENGTH: f64 = 0.3;
@@ -30,8 +32,8 @@ pub(super) struct Slide<'a> {
     inverse: Mat<f64>,
 }
 
-fn directions(target: &Target) -> Option<Batch> {
-    let columns = target.model.blind_directions(Batch::MAX_WIDTH);
+fn directions(target: &Target, jacobian: &dyn Linearisation) -> Option<Batch> {
+    let columns = jacobian.structure()?.blind_directions(Batch::MAX_WIDTH);
     (!columns.is_empty()).then(|| Projection::of(target).apply(Batch::from_columns(&columns)))
 }
 
@@ -42,22 +44,22 @@ fn gram(a: &Batch, b: &Batch) -> Mat<f64> {
 }
 
 impl Anchor {
-    /// `None` unless the model is blind. Leaves the model linearised at the prior mean.
-    pub fn new(target: &mut Target) -> Result<Option<Self>> {
+    /// `None` unless the model is blind.
+    pub fn new(target: &Target) -> Result<Option<Self>> {
         if !target.model.is_blind() {
             return Ok(None);
         }
-        target.linearise(target.prior.mean(), Accuracy::uniform(1e-4))?;
-        let Some(directions) = directions(target) else { return Ok(None) };
+        let prediction = target.linearise(target.prior.mean(), Accuracy::uniform(FINE_TOLERANCE))?;
+        let Some(directions) = directions(target, &*prediction.linearisation) else { return Ok(None) };
         // Their kinks would outweigh their shape in Q's norm, and the condition could be met by kinks alone.
         let directions = target.prior.smooth(directions);
-        let pulls = target.prior.apply_precision(&directions, 1e-6)?;
+        let pulls = target.prior.apply_precision(&directions, PRIOR_TOLERANCE)?;
         Ok(Some(Self { energies: gram(&pulls, &directions), pulls }))
     }
 
-    /// The projection where the model was last linearised, for as many directions as are strong there.
-    pub fn slide(&self, target: &Target) -> Option<Slide<'_>> {
-        let directions = directions(target)?;
+    /// The projection at a field, for as many directions as are strong there.
+    pub fn slide(&self, target: &Target, jacobian: &dyn Linearisation) -> Option<Slide<'_>> {
+        let directions = directions(target, jacobian)?;
         let products = gram(&self.pulls, &directions);
         let is_strong = |&count: &usize| {
             let margin =
@@ -78,8 +80,8 @@ impl Anchor {
 impl Slide<'_> {
     /// What to add to a deviation from the prior mean, or to a step, so that it meets the condition.
     pub fn shift(&self, deviation: &[f64]) -> Vec<f64> {
-        let (excess, count) =
-            (self.anchor.pulls.sum(|node, pull| pull * deviation[node]), self.inverse.nrows());
+        let excess = self.anchor.pulls.sum(|node, pull| pull * deviation[node]);
+        let count = self.inverse.nrows();
         let along = |i: usize| (0..count).map(|j| self.inverse[(i, j)] * excess[j]).sum::<f64>();
         let factors = Lanes::from_fn(|i| if i < count { -along(i) } else { 0.0 });
         self.directions.values.iter().map(|&direction| (direction * factors).total()).collect()

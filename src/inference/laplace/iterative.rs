@@ -7,10 +7,11 @@ use faer::Mat;
 
 use super::anchor::Slide;
 use super::deflation::Deflation;
-use super::newton::{Point, Proposal};
-use super::{LARGE_MESH, apply_hessian};
+use super::hessian::{Hessian, LARGE_MESH};
+use super::line_search::Proposal;
+use crate::inference::density::Point;
 use crate::inference::level::Projection;
-use crate::inference::{Covariance, Precisions, Result, Target};
+use crate::inference::{Covariance, Result};
 use crate::linalg::cg::{self, Limits};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::sparse::{self, Csr};
@@ -25,6 +26,13 @@ const STEP_LIMITS: Limits = Limits { tolerance: 0.1, iterations: 50 };
 const DRAW_TOLERANCES: [f64; 2] = [0.02, 0.05];
 /// Averages over regions depend on the directions that converge last.
 const PRODUCT_TOLERANCE: f64 = 3e-3;
+/// The blind directions that are deflated for a step, and for samples.
+const BLIND_FOR_STEPS: usize = 8;
+const BLIND_FOR_SAMPLES: usize = 32;
+/// The sketch of the distant measurements has about this many entries, within these numbers of directions.
+const SKETCH_ENTRIES: usize = 40_000_000;
+const LEAST_SKETCH: usize = 16;
+const LARGEST_SKETCH: usize = 256;
 
 /// What the solves are for, which decides how much to invest in the preconditioner.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +42,7 @@ pub(super) enum Use {
 }
 
 pub(super) struct Iterative<'a> {
-    precisions: Precisions,
+    hessian: Hessian<'a>,
     projection: Projection<'a>,
     local: Preconditioner<'a>,
     deflation: Option<Deflation>,
@@ -42,11 +50,16 @@ pub(super) struct Iterative<'a> {
 }
 
 impl<'a> Iterative<'a> {
-    pub fn new(target: &mut Target<'a>, precisions: &Precisions, purpose: Use) -> Result<Self> {
+    pub fn new(hessian: Hessian<'a>, purpose: Use) -> Result<Self> {
         let _timer = timing::parallel("Hessian set-up");
-        let (dimension, weights) = (target.dimension(), target.likelihood.row_precisions(&precisions.noise));
-        let rows = target.model.local_sensitivity().unwrap_or_else(|| Csr::zero((weights.len(), dimension)));
-        let local = target.prior.preconditioner(precisions.prior, &rows, &weights)?;
+        let target = hessian.target;
+        let jacobian = hessian.jacobian.clone();
+        let dimension = target.dimension();
+        let weights = &hessian.weights;
+        let structure = jacobian.structure();
+        let rows = structure
+            .map_or_else(|| Csr::zero((weights.len(), dimension)), |known| known.local_sensitivity());
+        let local = target.prior.preconditioner(hessian.precisions.prior, &rows, weights)?;
         let distant: Vec<f64> = (0..weights.len())
             .map(|row| f64::from(sparse::row(&rows, row).0.is_empty()) * weights[row].sqrt())
             .collect();
@@ -54,41 +67,38 @@ impl<'a> Iterative<'a> {
             .iter()
             .filter(|&&weight| weight > 0.0)
             .count()
-            .min((40_000_000 / dimension).clamp(16, 256));
+            .min((SKETCH_ENTRIES / dimension).clamp(LEAST_SKETCH, LARGEST_SKETCH));
         let mut this = Self {
-            precisions: precisions.clone(),
-            projection: Projection::of(target),
+            hessian,
+            projection: Projection::of(&target),
             local,
             deflation: None,
             draw_tolerance: DRAW_TOLERANCES[usize::from(dimension >= LARGE_MESH && sketched == 0)],
         };
 
-        let mut blind = target.model.blind_directions(if purpose == Use::Step { 8 } else { 32 });
+        let count = if purpose == Use::Step { BLIND_FOR_STEPS } else { BLIND_FOR_SAMPLES };
+        let mut blind = structure.map(|known| known.blind_directions(count)).unwrap_or_default();
         if !target.hold_level {
             blind.push(vec![1.0; dimension]);
         }
         let mut directions = Mat::zeros(dimension, blind.len() + sketched);
         let mut images = directions.clone();
-        let mut add = |target: &mut Target, first: usize, batch: Batch| -> Result<()> {
-            dense::set_columns(
-                &mut images,
-                first,
-                &this.projection.transposed(apply_hessian(target, precisions, &batch)?),
-            );
+        let mut add = |first: usize, batch: Batch| -> Result<()> {
+            dense::set_columns(&mut images, first, &this.projection.transposed(this.hessian.apply(&batch)?));
             dense::set_columns(&mut directions, first, &batch);
             Ok(())
         };
         for (first, width) in Batch::split(blind.len()) {
-            add(target, first, this.projection.apply(Batch::from_columns(&blind[first..first + width])))?;
+            add(first, this.projection.apply(Batch::from_columns(&blind[first..first + width])))?;
         }
         for (first, width) in Batch::split(sketched) {
             let noise = Stream { seed: target.seed, purpose: Purpose::Probe, iteration: 1 }.normal(
-                weights.len(),
+                distant.len(),
                 first,
                 width,
             );
-            let gradients = target.model.pull_back(&noise.map(|row, value| value * distant[row]))?;
-            add(target, blind.len() + first, this.precondition(&gradients))?;
+            let gradients = jacobian.pull_back(&noise.map(|row, value| value * distant[row]))?;
+            add(blind.len() + first, this.precondition(&gradients))?;
         }
         this.deflation = Deflation::new(directions, images);
         Ok(this)
@@ -103,29 +113,30 @@ impl<'a> Iterative<'a> {
     }
 
     /// A solve that must reach its tolerance, since one cut short would understate the variances.
-    fn solve(&self, target: &mut Target, rhs: Batch, tolerance: f64) -> Result<Batch> {
+    fn solve(&self, rhs: Batch, tolerance: f64) -> Result<Batch> {
         let _timer = timing::parallel("other vector work");
-        let apply = |x: &Batch| apply_hessian(target, &self.precisions, x);
+        let apply = |x: &Batch| self.hessian.apply(x);
         Ok(cg::solve(rhs, tolerance, apply, |x| self.precondition(x))?.solution)
     }
 
     /// The first lane solves for the step. The others estimate γ = tr(√τ·J·H⁻¹·Jᵀ·√τ) by Hutchinson's
     /// method, with the same signs at every step so that the updates of δ and τ can settle.
-    pub fn propose(&self, target: &mut Target, point: &Point, slide: Option<&Slide>) -> Result<Proposal> {
+    pub fn propose(&self, point: &Point, slide: Option<&Slide>) -> Result<Proposal> {
         let _timer = timing::parallel("other vector work");
-        let weights = target.likelihood.row_precisions(&self.precisions.noise);
+        let Hessian { target, jacobian, precisions, weights } = &self.hessian;
         let noise = Stream::new(target.seed, Purpose::Probe).normal(weights.len(), 0, Batch::MAX_WIDTH);
         let loads = noise.map(|row, noise| {
             let mut loads = noise.map(f64::signum) * weights[row].sqrt();
             loads[0] = weights[row] * point.residuals.values[row][0];
             loads
         });
-        let (mut rhs, prior_precision) = (target.model.pull_back(&loads)?, self.precisions.prior);
+        let mut rhs = jacobian.pull_back(&loads)?;
+        let prior_precision = precisions.prior;
         rhs.update(|i, value| value - Lanes([prior_precision * point.pull.values[i][0], 0.0, 0.0, 0.0]));
-        let apply = |x: &Batch| apply_hessian(target, &self.precisions, x);
+        let apply = |x: &Batch| self.hessian.apply(x);
         let solution = cg::iterate(rhs.clone(), STEP_LIMITS, apply, |x| self.precondition(x))?.solution;
-        let changes = target.model.push_forward(&solution)?;
-        let traces = target.likelihood.by_group(|row| loads.values[row] * changes.values[row]);
+        let changes = jacobian.push_forward(&solution)?;
+        let traces = target.data.by_group(|row| loads.values[row] * changes.values[row]);
         let average = |(trace, count): (&Lanes, f64)| linalg::mean(&trace.0[1..]).clamp(0.0, count);
         let mut step = solution.column(0);
         if let Some(shift) = slide.map(|slide| slide.shift(&step)) {
@@ -134,27 +145,27 @@ impl<'a> Iterative<'a> {
         Ok(Proposal {
             decrement: linalg::dot(&step, &rhs.column(0)).max(0.0),
             step,
-            precisions: self.precisions.clone(),
-            effective_parameters: traces.iter().zip(target.likelihood.counts()).map(average).collect(),
+            precisions: precisions.clone(),
+            effective_parameters: traces.iter().zip(target.data.counts()).map(average).collect(),
         })
     }
 }
 
 impl Covariance for Iterative<'_> {
     /// Solves H·x = η for η ~ N(0, H), which is the sum of a draw for the prior and one for the data.
-    fn draw(&self, target: &mut Target, stream: Stream, first: usize, width: usize) -> Result<Batch> {
-        let weights = target.likelihood.row_precisions(&self.precisions.noise);
+    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch> {
+        let Hessian { target, jacobian, precisions, weights } = &self.hessian;
         let noise =
             Stream { purpose: Purpose::DataPerturbation, ..stream }.normal(weights.len(), first, width);
-        let mut forcing = target.model.pull_back(&noise.map(|row, value| value * weights[row].sqrt()))?;
+        let mut forcing = jacobian.pull_back(&noise.map(|row, value| value * weights[row].sqrt()))?;
         forcing.add_scaled(
-            Lanes::splat(self.precisions.prior.sqrt()),
+            Lanes::splat(precisions.prior.sqrt()),
             &target.prior.draw_forcing(stream, first, width)?,
         );
-        self.solve(target, forcing, self.draw_tolerance)
+        self.solve(forcing, self.draw_tolerance)
     }
 
-    fn apply(&self, target: &mut Target, x: &Batch) -> Result<Batch> {
-        self.solve(target, x.clone(), PRODUCT_TOLERANCE)
+    fn apply(&self, x: &Batch) -> Result<Batch> {
+        self.solve(x.clone(), PRODUCT_TOLERANCE)
     }
 }

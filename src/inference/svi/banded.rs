@@ -9,13 +9,13 @@ use super::family::{Draw, Family, Gradient, average};
 use super::optimizer::Step;
 use crate::linalg::sparse::Lists;
 use crate::linalg::{Batch, ordering};
-use crate::model::Prior;
+use crate::model::Discretised;
 
 /// D is the factor's diagonal, and N its entries below.
 pub struct Banded(pub Factor);
 
 impl Banded {
-    pub fn new(prior: &dyn Prior, bandwidth: usize, variance: f64) -> Self {
+    pub fn new(prior: &dyn Discretised, bandwidth: usize, variance: f64) -> Self {
         let order = ordering::cuthill_mckee(&prior.neighbours());
         let size = order.len();
         let band = Lists::from_fn(size, |column, list| {

@@ -1,13 +1,12 @@
 //! A sparse triangular factor that is being learned: softplus diagonal, free entries below it.
 
-use rayon::prelude::*;
-
 use super::optimizer::{Moments, Slice, Step};
 use crate::linalg::node::Real;
+use crate::linalg::parallel::{self, TASK_ROWS};
 use crate::linalg::simd::vectorized;
 use crate::linalg::sparse::Lists;
 use crate::linalg::triangular::Lower;
-use crate::linalg::{Batch, LANES, TASK_ROWS, ordering};
+use crate::linalg::{Batch, LANES, ordering};
 use crate::store::{Store, StoreError};
 
 /// Added to the softplus, so that the diagonal cannot vanish: √10⁻⁹, as in the authors' code.
@@ -25,7 +24,7 @@ impl Outer {
     pub fn new(left: &Batch, right: &Batch, weight: f64) -> Self {
         let narrow = |batch: &Batch, weight: f64| {
             let factors = batch.mask() * weight;
-            batch.values.par_iter().with_min_len(TASK_ROWS).map(|&row| f32::of_lanes(row * factors)).collect()
+            parallel::tabulate(batch.rows(), |row| f32::of_lanes(batch.values[row] * factors))
         };
         Self { left: narrow(left, weight), right: narrow(right, 1.0) }
     }
@@ -34,12 +33,15 @@ impl Outer {
         let finite = |rows: &[[f32; LANES]]| {
             rows.as_flattened().iter().fold(true, |all, value| all & value.is_finite())
         };
-        self.left.par_chunks(TASK_ROWS).chain(self.right.par_chunks(TASK_ROWS)).all(finite)
+        let both =
+            |rows: std::ops::Range<usize>| finite(&self.left[rows.clone()]) && finite(&self.right[rows]);
+        !parallel::ranges(self.left.len(), TASK_ROWS, both).contains(&false)
     }
 
     #[inline(always)]
     pub fn entry(&self, row: usize, column: usize) -> f32 {
-        let (a, b) = (self.left[row], self.right[column]);
+        let a = self.left[row];
+        let b = self.right[column];
         (a[0] * b[0] + a[2] * b[2]) + (a[1] * b[1] + a[3] * b[3])
     }
 }
@@ -93,7 +95,8 @@ fn permuted(batch: &Batch, from: &[u32]) -> Batch {
 
 impl Factor {
     pub fn new(order: Vec<u32>, lower: Lower) -> Self {
-        let (diagonal, below) = (Moments::new(order.len()), Moments::new(lower.below.len()));
+        let diagonal = Moments::new(order.len());
+        let below = Moments::new(lower.below.len());
         let training = Training { diagonal, below, unit: 1.0, ..Training::default() };
         let mut factor = Self { rows: ordering::inverse(&order), order, lower, training };
         factor.scale(1.0);
@@ -102,7 +105,8 @@ impl Factor {
 
     /// A multiple of the identity, with zeros on a pattern.
     pub fn identity(order: Vec<u32>, pattern: Lists, value: f64) -> Self {
-        let (below, diagonal) = (vec![0.0; pattern.items.len()], vec![value; order.len()]);
+        let below = vec![0.0; pattern.items.len()];
+        let diagonal = vec![value; order.len()];
         Self::new(order, Lower { pattern, below, diagonal })
     }
 
@@ -130,9 +134,9 @@ impl Factor {
     }
 
     pub fn log_determinant(&self) -> f64 {
-        let partial: Vec<f64> =
-            self.lower.diagonal.par_chunks(TASK_ROWS).map(|task| task.iter().map(|d| d.ln()).sum()).collect();
-        partial.iter().sum()
+        let diagonal = &self.lower.diagonal;
+        let partial = |rows: std::ops::Range<usize>| diagonal[rows].iter().map(|d| d.ln()).sum::<f64>();
+        parallel::ranges(diagonal.len(), TASK_ROWS, partial).iter().sum()
     }
 
     /// Steps the diagonal. `gradient` gets a row, the outer products' entry there, and the softplus's slope.
@@ -146,27 +150,26 @@ impl Factor {
             let product = outer.iter().map(|outer| f64::from(outer.entry(k, k))).sum();
             gradient(self, k, product, sigmoid(self.training.raw_diagonal[k]))
         };
-        let gradient: Vec<f64> =
-            (0..self.order.len()).into_par_iter().with_min_len(TASK_ROWS).map(entry).collect();
+        let gradient: Vec<f64> = parallel::tabulate(self.order.len(), entry);
         let Training { raw_diagonal, diagonal, unit, .. } = &mut self.training;
         diagonal.ascend_double(Step { rate: step.rate * *unit, ..step }, &gradient, raw_diagonal);
-        let values = self.lower.diagonal.par_iter_mut().zip(&*raw_diagonal).with_min_len(TASK_ROWS);
-        values.for_each(|(value, &raw)| *value = softplus(raw) + NUGGET);
+        parallel::update(&mut self.lower.diagonal, |k, value| *value = softplus(raw_diagonal[k]) + NUGGET);
     }
 
     /// Steps the entries below the diagonal. Their gradient is the outer products' entry, divided by the
     /// row's variance if `natural`; it is formed a few columns at a time and never stored.
     pub fn ascend_below(&mut self, outer: &[Outer], step: Step, natural: bool) {
-        let (Lower { pattern, below, diagonal }, Training { below: moments, variances, unit, .. }) =
-            (&mut self.lower, &mut self.training);
+        let Lower { pattern, below, diagonal } = &mut self.lower;
+        let Training { below: moments, variances, unit, .. } = &mut self.training;
         let rescale = |outer: &Outer| {
-            let rows = outer.left.par_iter().enumerate().with_min_len(TASK_ROWS);
-            rows.map(|(k, row)| row.map(|value| if natural { value / variances[k] } else { value }))
-                .collect::<Vec<_>>()
+            parallel::tabulate(outer.left.len(), |k| {
+                outer.left[k].map(|value| if natural { value / variances[k] } else { value })
+            })
         };
         let lefts: Vec<_> = outer.iter().map(rescale).collect();
-        let (mut values, mut first, mut second) =
-            (&mut below[..], &mut moments.first[..], &mut moments.second[..]);
+        let mut values = &mut below[..];
+        let mut first = &mut moments.first[..];
+        let mut second = &mut moments.second[..];
         let cut = |start: usize| {
             let columns = start..diagonal.len().min(start + TASK_COLUMNS);
             let count = pattern.starts[columns.end] - pattern.starts[start];
@@ -177,10 +180,9 @@ impl Factor {
                 second.split_off_mut(..count)?,
             ))
         };
-        let tasks: Vec<_> = (0..diagonal.len()).step_by(TASK_COLUMNS).filter_map(cut).collect();
-        tasks.into_par_iter().for_each_init(Vec::new, |gradient, (columns, parameters, first, second)| {
-            gradient.clear();
-            gradient.resize(parameters.len(), 0.0);
+        let tasks = (0..diagonal.len()).step_by(TASK_COLUMNS).filter_map(cut);
+        parallel::each(tasks, |_, (columns, parameters, first, second)| {
+            let mut gradient = vec![0.0; parameters.len()];
             for (left, outer) in lefts.iter().zip(outer) {
                 let mut entries = gradient.iter_mut();
                 vectorized!(_ => for column in columns.clone() {
@@ -194,7 +196,7 @@ impl Factor {
             step.optimizer.ascend(
                 step.number,
                 step.rate * *unit,
-                Slice { gradient, first, second, parameters },
+                Slice { gradient: &gradient, first, second, parameters },
             );
         });
     }

@@ -1,16 +1,13 @@
 //! What a variational family offers: a Gaussian x = μ + T·r, for standard normal r.
 
-use super::banded::Banded;
 use super::factor::{Factor, Outer};
 use super::optimizer::Step;
-use super::point::PointMass;
-use super::precision::SparsePrecision;
-use super::{FamilyKind, Settings, Start};
+
 use crate::inference::level::Projection;
 use crate::inference::{Covariance, Result, Target};
 use crate::linalg::Batch;
 use crate::linalg::random::Stream;
-use crate::model::Prior;
+
 use crate::store::{Store, StoreError};
 
 /// A batch of samples with what is known about them.
@@ -92,43 +89,28 @@ impl dyn Family {
     }
 }
 
-impl Covariance for &dyn Family {
-    fn draw(&self, target: &mut Target, stream: Stream, first: usize, width: usize) -> Result<Batch> {
-        Ok(Projection::of(target).apply(self.colour(&stream.normal(target.dimension(), first, width))))
-    }
-
-    fn apply(&self, target: &mut Target, x: &Batch) -> Result<Batch> {
-        let projection = Projection::of(target);
-        Ok(projection.apply(self.colour(&self.colour_transposed(&projection.transposed(x.clone())))))
-    }
-}
-
-/// The family at the start of a run.
-pub(super) fn initial(prior: &dyn Prior, settings: &Settings) -> Result<Box<dyn Family>> {
-    let (dimension, variance) = (prior.mean().len(), settings.initial_variance);
-    Ok(match settings.family {
-        FamilyKind::SparsePrecision => {
-            Box::new(SparsePrecision::on_mesh(prior, settings.start != Start::Diagonal, variance)?)
-        }
-        FamilyKind::MeanField => Box::new(SparsePrecision::diagonal(dimension, variance)),
-        FamilyKind::BandedCovariance => Box::new(Banded::new(prior, settings.bandwidth, variance)),
-        FamilyKind::Point => Box::new(PointMass { dimension }),
-    })
-}
-
-/// A family as `save` stored it.
-pub fn load_family(
-    kind: FamilyKind,
-    store: &Store,
+/// A family's covariance, without the level if that is held.
+pub struct Spread<'a> {
+    family: &'a dyn Family,
+    projection: Projection<'a>,
     dimension: usize,
-) -> std::result::Result<Box<dyn Family>, StoreError> {
-    Ok(match kind {
-        FamilyKind::SparsePrecision | FamilyKind::MeanField => {
-            Box::new(SparsePrecision(Factor::load(store, dimension)?))
-        }
-        FamilyKind::BandedCovariance => Box::new(Banded(Factor::load(store, dimension)?)),
-        FamilyKind::Point => Box::new(PointMass { dimension }),
-    })
+}
+
+impl<'a> Spread<'a> {
+    pub fn new(target: &Target<'a>, family: &'a dyn Family) -> Self {
+        Self { family, projection: Projection::of(target), dimension: target.dimension() }
+    }
+}
+
+impl Covariance for Spread<'_> {
+    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch> {
+        Ok(self.projection.apply(self.family.colour(&stream.normal(self.dimension, first, width))))
+    }
+
+    fn apply(&self, x: &Batch) -> Result<Batch> {
+        let whitened = self.family.colour_transposed(&self.projection.transposed(x.clone()));
+        Ok(self.projection.apply(self.family.colour(&whitened)))
+    }
 }
 
 /// The mean of all vectors in some batches, as a batch of one.

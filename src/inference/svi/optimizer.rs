@@ -3,10 +3,8 @@
 //! # References
 //! Kingma and Ba (2015), Adam: A Method for Stochastic Optimization, ICLR.
 
-use rayon::prelude::*;
-
 use super::OptimizerKind;
-use crate::linalg::TASK_ROWS;
+use crate::linalg::parallel::{self, TASK_ROWS};
 use crate::linalg::simd::vectorized;
 use crate::store::{Store, StoreError};
 
@@ -49,8 +47,8 @@ struct Adam;
 
 impl Optimizer for Adam {
     fn ascend(&self, number: usize, rate: f64, slice: Slice) {
-        let (rate, correction) =
-            ((rate * debias(FIRST_DECAY, number)) as f32, debias(SECOND_DECAY, number) as f32);
+        let rate = (rate * debias(FIRST_DECAY, number)) as f32;
+        let correction = debias(SECOND_DECAY, number) as f32;
         vectorized!(_ => slice.advance(rate, |second, g| {
             *second = SECOND_DECAY * *second + (1.0 - SECOND_DECAY) * g * g;
             (*second * correction).sqrt()
@@ -102,11 +100,11 @@ impl Moments {
 
     /// Steps parameters that are kept in double precision.
     pub fn ascend_double(&mut self, step: Step, gradient: &[f64], parameters: &mut [f64]) {
-        let moments = self.first.par_chunks_mut(TASK_ROWS).zip(self.second.par_chunks_mut(TASK_ROWS));
-        let tasks = parameters.par_chunks_mut(TASK_ROWS).zip(gradient.par_chunks(TASK_ROWS)).zip(moments);
-        tasks.for_each(|((parameters, gradient), (first, second))| {
-            let (gradient, mut changes) =
-                (gradient.iter().map(|&g| g as f32).collect::<Vec<_>>(), vec![0.0; gradient.len()]);
+        let moments = self.first.chunks_mut(TASK_ROWS).zip(self.second.chunks_mut(TASK_ROWS));
+        let tasks = parameters.chunks_mut(TASK_ROWS).zip(gradient.chunks(TASK_ROWS)).zip(moments);
+        parallel::each(tasks, |_, ((parameters, gradient), (first, second))| {
+            let mut changes = vec![0.0; gradient.len()];
+            let gradient = gradient.iter().map(|&g| g as f32).collect::<Vec<_>>();
             step.optimizer.ascend(
                 step.number,
                 step.rate,

@@ -3,15 +3,13 @@
 //! # References
 //! Roeder, Wu and Duvenaud (2017), Sticking the Landing, NeurIPS.
 
-use rayon::prelude::*;
-
 use super::factor::{Factor, Outer};
 use super::family::{Draw, Family, Gradient, average};
 use super::optimizer::Step;
 use crate::linalg::sparse::Lists;
 use crate::linalg::triangular::Lower;
-use crate::linalg::{self, Batch, SolveError, ordering};
-use crate::model::Prior;
+use crate::linalg::{self, Batch, SolveError, ordering, parallel};
+use crate::model::Discretised;
 
 /// Iterations between renewals of the variances in the Fisher information.
 const FISHER_INTERVAL: usize = 25;
@@ -21,7 +19,11 @@ pub struct SparsePrecision(pub Factor);
 impl SparsePrecision {
     /// L on the lower triangle of the prior's operator in Cuthill-McKee order. It starts as that operator's
     /// incomplete factor, or as a diagonal, with squared row norms of 1/`variance` on average.
-    pub fn on_mesh(prior: &dyn Prior, incomplete_cholesky: bool, variance: f64) -> Result<Self, SolveError> {
+    pub fn on_mesh(
+        prior: &dyn Discretised,
+        incomplete_cholesky: bool,
+        variance: f64,
+    ) -> Result<Self, SolveError> {
         let graph = prior.neighbours();
         let order = ordering::cuthill_mckee(&graph);
         let rows = ordering::inverse(&order);
@@ -45,27 +47,29 @@ impl SparsePrecision {
 }
 
 /// The prior's operator on a pattern, in units of its first diagonal entry.
-fn lower_triangle(prior: &dyn Prior, order: &[u32], rows: &[u32], pattern: Lists) -> Lower {
+fn lower_triangle(prior: &dyn Discretised, order: &[u32], rows: &[u32], pattern: Lists) -> Lower {
     let mut first = Vec::new();
     prior.operator_row(0, &mut first);
     let unit = first.iter().filter(|entry| entry.0 == 0).map(|entry| entry.1).sum::<f64>().recip();
-    let (mut below, mut diagonal) = (vec![0.0; pattern.items.len()], vec![0.0; order.len()]);
+    let mut below = vec![0.0; pattern.items.len()];
+    let mut diagonal = vec![0.0; order.len()];
     let mut rest = &mut below[..];
-    let columns: Vec<&mut [f32]> =
-        (0..order.len()).filter_map(|j| rest.split_off_mut(..pattern.list(j).len())).collect();
-    columns.into_par_iter().zip(&mut diagonal).enumerate().for_each_init(
-        Vec::new,
-        |entries, (j, (column, diagonal))| {
-            prior.operator_row(order[j] as usize, entries);
-            for (row, value) in entries.drain(..).map(|(node, value)| (rows[node as usize], value * unit)) {
-                if row as usize == j {
-                    *diagonal += value;
-                } else if let Ok(position) = pattern.list(j).binary_search(&row) {
-                    column[position] += value as f32;
-                }
+    let mut columns: Vec<(&mut [f32], &mut f64)> = (0..order.len())
+        .filter_map(|j| rest.split_off_mut(..pattern.list(j).len()))
+        .zip(&mut diagonal)
+        .collect();
+    parallel::update(&mut columns, |j, (column, diagonal)| {
+        let mut entries = Vec::new();
+        prior.operator_row(order[j] as usize, &mut entries);
+        for (node, value) in entries {
+            let row = rows[node as usize];
+            if row as usize == j {
+                **diagonal += value * unit;
+            } else if let Ok(position) = pattern.list(j).binary_search(&row) {
+                column[position] += (value * unit) as f32;
             }
-        },
-    );
+        }
+    });
     Lower { pattern, below, diagonal }
 }
 
@@ -86,14 +90,16 @@ impl Family for SparsePrecision {
     /// z = L⁻¹g = L⁻¹∇log p + r: the factor's gradient is −(x − μ)·zᵀ, and the mean's is L·z.
     fn elbo_gradient(&self, draws: Vec<Draw>, natural: bool) -> Gradient {
         let weight = -1.0 / draws.iter().map(|draw| draw.noise.width() as f64).sum::<f64>();
-        let (mut whitened, mut factor) = (Vec::new(), Vec::new());
+        let mut whitened = Vec::new();
+        let mut factor = Vec::new();
         for Draw { noise, deviations, log_joint_gradient } in draws {
             let mut z = self.colour_transposed(&log_joint_gradient);
             z.update(|row, value| value + noise.values[row]);
             factor.push(Outer::new(&self.0.to_rows(&deviations), &z, weight));
             whitened.push(z);
         }
-        let (z, lower) = (average(whitened.iter()), &self.0.lower);
+        let z = average(whitened.iter());
+        let lower = &self.0.lower;
         let mean = if natural { lower.solve_transposed(z) } else { lower.multiply(z) };
         Gradient { mean: self.0.to_nodes(&mean).column(0), factor }
     }

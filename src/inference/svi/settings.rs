@@ -1,6 +1,9 @@
 //! The choices that define a variational run.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use serde::Deserialize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum FamilyKind {
     SparsePrecision,
     MeanField,
@@ -8,7 +11,8 @@ pub enum FamilyKind {
     Point,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Start {
     /// The prior mean, with the incomplete Cholesky factor of the prior's operator.
     IncompleteCholesky,
@@ -18,16 +22,19 @@ pub enum Start {
     Newton,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum NaturalGradient {
     Full,
     Mean,
     None,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum OptimizerKind {
     Adam,
+    #[serde(rename = "adamax")]
     AdaMax,
 }
 

@@ -1,9 +1,9 @@
 //! Measures a variational family's spread: against the curvature at the start, and node by node at the end.
 
-use super::Family;
+use super::family::{Family, Spread};
 use crate::inference::level::Projection;
-use crate::inference::statistics::{Statistics, Tally, exact_variances};
-use crate::inference::{Estimate, Event, Journal, Result, Settings, Target, laplace};
+use crate::inference::statistics::{Draws, Statistics, Tally, exact_variances};
+use crate::inference::{Estimate, Event, Journal, Result, Target, laplace};
 use crate::linalg::Batch;
 use crate::linalg::random::{Purpose, Stream};
 
@@ -12,18 +12,16 @@ const EXACT_UNKNOWNS: usize = 4_000;
 const DEFAULT_DRAWS: usize = 256;
 
 /// Scales a family to the best ELBO under the Laplace approximation, where E[dᵀ·H·d] is the dimension.
-pub(super) fn match_curvature(
-    target: &mut Target,
-    estimate: &Estimate,
-    family: &mut dyn Family,
-) -> Result<()> {
-    laplace::linearise_at(target, estimate)?;
+pub(super) fn match_curvature(target: &Target, estimate: &Estimate, family: &mut dyn Family) -> Result<()> {
+    let jacobian = laplace::linearise_at(target, estimate)?.linearisation;
     let deviations = family.colour(&Stream::new(target.seed, Purpose::Probe).normal(
         target.dimension(),
         0,
         Batch::MAX_WIDTH,
     ));
-    let energy = deviations.dot(&laplace::apply_hessian(target, &estimate.precisions, &deviations)?).total();
+    let energy = deviations
+        .dot(&laplace::Hessian::new(target, jacobian, &estimate.precisions).apply(&deviations)?)
+        .total();
     if energy > 0.0 {
         family.widen(((Batch::MAX_WIDTH * target.dimension()) as f64 / energy).sqrt());
     }
@@ -31,21 +29,22 @@ pub(super) fn match_curvature(
 }
 
 pub(in crate::inference) fn statistics(
-    target: &mut Target,
+    target: &Target,
     estimate: &Estimate,
     family: &dyn Family,
-    settings: &Settings,
+    draws: Draws,
     journal: &mut Journal,
 ) -> Result<Statistics> {
-    let predictions = laplace::linearise_at(target, estimate)?;
-    let (dimension, exact) = (target.dimension(), target.dimension() <= EXACT_UNKNOWNS);
+    let prediction = laplace::linearise_at(target, estimate)?;
+    let dimension = target.dimension();
+    let exact = target.dimension() <= EXACT_UNKNOWNS;
     // What a family knows of its variances no longer holds once the level is taken out.
     let known = match (exact, target.hold_level) {
-        (true, _) => exact_variances(target, &family)?,
+        (true, _) => exact_variances(dimension, &Spread::new(target, family))?,
         (false, true) => vec![0.0; dimension],
         (false, false) => family.known_variances(),
     };
-    let mut tally = Tally::new(target, settings, DEFAULT_DRAWS);
+    let mut tally = Tally::new(target, draws, DEFAULT_DRAWS);
     while tally.done < tally.total {
         let noise = Tally::stream(target).normal(dimension, tally.done, Batch::MAX_WIDTH);
         let deviations = Projection::of(target).apply(family.colour(&noise));
@@ -54,8 +53,13 @@ pub(in crate::inference) fn statistics(
             (false, true) => Some(deviations.clone()),
             (false, false) => family.unknown_part(&noise, &deviations, &known),
         };
-        tally.add(target, &deviations, &unknown.unwrap_or_else(|| Batch::zeros(dimension, 1)))?;
+        tally.add(
+            target,
+            &*prediction.linearisation,
+            &deviations,
+            &unknown.unwrap_or_else(|| Batch::zeros(dimension, 1)),
+        )?;
         journal.report(target, Event::Sampled { done: tally.done, total: tally.total }, None)?;
     }
-    Ok(tally.finish(&estimate.mean, &known, &predictions))
+    Ok(tally.finish(&estimate.mean, &known, &prediction.values))
 }

@@ -3,11 +3,13 @@
 use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
 
-use super::optimizer::{Optimizer, Slice};
+use super::algorithm::has_levelled_off;
+use super::family::Draw;
+use super::optimizer::{Moments, Optimizer, Slice, Step};
 use super::*;
 use crate::inference::Method;
-use crate::linalg::dense;
-use crate::model::Prior;
+use crate::linalg::{self, Batch, dense};
+use crate::model::Gaussian;
 use crate::problem::Problem;
 use crate::testing::{assert_close, column, dense_laplace, matrix_of, noise, problem, solve};
 
@@ -30,12 +32,13 @@ fn settings(problem: &Problem) -> Settings {
 
 #[test]
 fn a_posterior_in_the_family_is_recovered_and_the_gradient_vanishes_there() {
-    let mut outcome = solve(problem(STRIP, &[]));
+    let outcome = solve(problem(STRIP, &[]));
     let exact = solve(problem(STRIP, &["inference.method=laplace"])).fit.estimate;
-    let (size, covariance) = (exact.mean.len(), dense_laplace(&mut outcome.problem, &exact));
-    let jacobian = crate::testing::jacobian(&mut outcome.problem, &exact.mean);
+    let size = exact.mean.len();
+    let covariance = dense_laplace(&outcome.problem, &exact);
+    let jacobian = crate::testing::jacobian(&outcome.problem, &exact.mean);
     let prior_mean = column(outcome.problem.prior.mean());
-    let innovation = column(&outcome.problem.likelihood.values) - &jacobian * &prior_mean;
+    let innovation = column(&outcome.problem.data.values) - &jacobian * &prior_mean;
     let mean = prior_mean + &covariance * jacobian.transpose() * innovation * 25.0;
     assert_close(&column(&exact.mean), &mean, 1e-8);
 
@@ -56,8 +59,9 @@ fn a_posterior_in_the_family_is_recovered_and_the_gradient_vanishes_there() {
         let factor = Mat::from_fn(size, size, |i, j| f64::from(gradient.factor[0].entry(i, j)));
         (column(&gradient.mean).norm_l2(), factor.norm_l2())
     };
-    let start = family::initial(&outcome.problem.prior, &settings(&outcome.problem)).unwrap();
-    let (before, after) = (spread(&*start), spread(&**family));
+    let start = families::initial(&outcome.problem.prior, &settings(&outcome.problem)).unwrap();
+    let before = spread(&*start);
+    let after = spread(&**family);
     assert!(after.0 < 0.02 * before.0 && after.1 < 0.02 * before.1, "{before:?} became {after:?}");
 }
 
@@ -118,7 +122,7 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
         .into_iter()
         .flat_map(|kind| [(kind, false), (kind, true)]);
     for (kind, natural) in cases {
-        let mut family = family::initial(
+        let mut family = families::initial(
             &problem.prior,
             &Settings { family: kind, initial_variance: 0.3, ..settings(&problem) },
         )
@@ -127,7 +131,8 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
         below.iter_mut().enumerate().for_each(|(i, value)| *value += 0.1 * (i as f32).sin());
         let before = parameters(&*family);
         let root_at = |parameters: &[f64]| dense_root(kind, family.factor().unwrap(), parameters);
-        let (root, covariance) = (root_at(&before), root_at(&before) * root_at(&before).transpose());
+        let root = root_at(&before);
+        let covariance = root_at(&before) * root_at(&before).transpose();
         assert_close(&matrix_of(size, |x| family.colour(x)), &root, 1e-9);
 
         // Sticking the landing holds q's own parameters fixed inside log q; the banded family uses its entropy.
@@ -178,7 +183,7 @@ fn a_point_has_the_gradient_of_the_log_density() {
     let problem = problem(STRIP, &[]);
     let size = problem.space.node_count();
     let family =
-        family::initial(&problem.prior, &Settings { family: FamilyKind::Point, ..settings(&problem) })
+        families::initial(&problem.prior, &Settings { family: FamilyKind::Point, ..settings(&problem) })
             .unwrap();
     // log p = Σ sin(x + i), at x = 0.
     let slopes = Mat::from_fn(size, 1, |i, _| ((i as f64 + 1e-5).sin() - (i as f64 - 1e-5).sin()) / 2e-5);
@@ -209,7 +214,8 @@ fn the_optimizers_take_the_published_steps() {
         (OptimizerKind::Adam, ((0.999 * 16.0 + 1.0) / 1.999f64).sqrt()),
         (OptimizerKind::AdaMax, 0.999 * 4.0),
     ] {
-        let (mut moments, mut value) = (Moments::new(1), [0.0]);
+        let mut moments = Moments::new(1);
+        let mut value = [0.0];
         for (number, gradient) in [(1, 4.0), (2, -1.0)] {
             moments.ascend_double(
                 Step { optimizer: kind.rule(), number, rate: 0.5 },
@@ -225,14 +231,18 @@ fn the_optimizers_take_the_published_steps() {
 #[test]
 fn sampled_variances_have_the_error_that_they_report() {
     let overrides = ["mesh.cells=[40, 30]", "inference.iterations=20", "inference.variance_samples=64"];
-    let mut outcome = solve(problem(STRIP, &overrides));
+    let outcome = solve(problem(STRIP, &overrides));
     let family = &**outcome.fit.family.as_ref().unwrap();
-    let exact =
-        crate::inference::statistics::exact_variances(&mut outcome.problem.target(), &family).unwrap();
+    let exact = crate::inference::statistics::exact_variances(
+        outcome.problem.space.node_count(),
+        &Spread::new(&outcome.problem.target(), family),
+    )
+    .unwrap();
     let statistics = &outcome.fit.statistics;
     let errors: Vec<f64> =
         statistics.std.iter().zip(exact).map(|(std, exact)| std / exact.sqrt() - 1.0).collect();
-    let (bias, scatter) = (linalg::mean(&errors), linalg::standard_deviation(&errors));
+    let bias = linalg::mean(&errors);
+    let scatter = linalg::standard_deviation(&errors);
     assert!(statistics.draws == 64 && bias.abs() < 0.02, "{bias}");
     assert!(
         (scatter / statistics.std_error - 1.0).abs() < 0.25,

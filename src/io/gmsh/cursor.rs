@@ -54,7 +54,8 @@ impl<'a> Cursor<'a> {
     pub fn begin_data(&mut self, binary: bool) {
         if binary {
             self.line();
-            (self.binary, self.was_binary) = (true, true);
+            self.binary = true;
+            self.was_binary = true;
         }
     }
 

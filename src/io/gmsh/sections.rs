@@ -42,7 +42,9 @@ pub fn parse(cursor: &mut Cursor) -> Result<Elements> {
     let not_a_mesh =
         "this is not a Gmsh mesh, which starts with $MeshFormat; mesh a .geo file with `gmsh -3 FILE.geo`";
     cursor.skip_past("$MeshFormat").map_err(|_| not_a_mesh)?;
-    let (version, binary, size) = (cursor.real()?, cursor.int()? == 1, cursor.int()?);
+    let version = cursor.real()?;
+    let binary = cursor.int()? == 1;
+    let size = cursor.int()?;
     let modern = version == 4.1;
     if !(modern || (2.0..=2.2).contains(&version)) || !(size == 8 || size == 4 && (modern || !binary)) {
         return Err(format!(
@@ -92,7 +94,8 @@ pub fn parse(cursor: &mut Cursor) -> Result<Elements> {
 impl Parser<'_, '_> {
     fn names(&mut self) -> Result<()> {
         for _ in 0..self.cursor.count()? {
-            let (dim, tag) = (self.cursor.int()?, self.cursor.int()?);
+            let dim = self.cursor.int()?;
+            let tag = self.cursor.int()?;
             let name = crate::io::text::decode(self.cursor.line());
             self.mesh.names.insert((dim as usize, tag), name.trim_matches('"').trim().to_owned());
         }
@@ -153,15 +156,18 @@ impl Parser<'_, '_> {
     /// The number of blocks in a section of MSH 4.1.
     fn block_count(&mut self) -> Result<usize> {
         self.cursor.begin_data(self.binary);
-        let (blocks, _items, _least_tag, _greatest_tag) =
-            (self.cursor.count()?, self.cursor.count()?, self.cursor.tag()?, self.cursor.tag()?);
+        let blocks = self.cursor.count()?;
+        let _items = self.cursor.count()?;
+        let _least_tag = self.cursor.tag()?;
+        let _greatest_tag = self.cursor.tag()?;
         Ok(blocks)
     }
 
     fn node_blocks(&mut self) -> Result<()> {
         for _ in 0..self.block_count()? {
-            let (dim, _entity, parametric) =
-                (self.cursor.int()?, self.cursor.int()?, self.cursor.int()? != 0);
+            let dim = self.cursor.int()?;
+            let _entity = self.cursor.int()?;
+            let parametric = self.cursor.int()? != 0;
             let tags: Vec<u64> =
                 (0..self.cursor.count()?).map(|_| self.cursor.tag()).collect::<Result<_>>()?;
             for tag in tags {
@@ -197,7 +203,8 @@ impl Parser<'_, '_> {
 
     fn element_blocks(&mut self) -> Result<()> {
         for _ in 0..self.block_count()? {
-            let (entity, number) = ((self.cursor.int()?, self.cursor.int()?), self.cursor.int()?);
+            let entity = (self.cursor.int()?, self.cursor.int()?);
+            let number = self.cursor.int()?;
             let groups = self.groups.get(&entity).cloned().unwrap_or_default();
             for _ in 0..self.cursor.count()? {
                 let label = self.cursor.tag()?;
@@ -211,16 +218,21 @@ impl Parser<'_, '_> {
     fn element_list(&mut self) -> Result<()> {
         let count = self.cursor.count()?;
         self.cursor.begin_data(self.binary);
-        let (mut number, mut run, mut tag_count) = (0, 0, 0);
+        let mut number = 0;
+        let mut run = 0;
+        let mut tag_count = 0;
         for _ in 0..count {
             while self.binary && run == 0 {
-                (number, run, tag_count) = (self.cursor.int()?, self.cursor.count()?, self.cursor.count()?);
+                number = self.cursor.int()?;
+                run = self.cursor.count()?;
+                tag_count = self.cursor.count()?;
             }
             let label = self.cursor.tag()?;
             if self.binary {
                 run -= 1
             } else {
-                (number, tag_count) = (self.cursor.int()?, self.cursor.count()?)
+                number = self.cursor.int()?;
+                tag_count = self.cursor.count()?;
             }
             let tags: Vec<i64> = (0..tag_count).map(|_| self.cursor.int()).collect::<Result<_>>()?;
             self.element(

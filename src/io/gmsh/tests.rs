@@ -38,7 +38,8 @@ fn measure(mesh: Mesh, boundary: &str) -> (f64, f64) {
 #[test]
 fn every_element_type_fills_a_sector_of_a_ring() {
     // Three chords cut each arc; three parabolas follow it to 2e-4.
-    let (chords, arcs) = ((2.25, 12.0 * (PI / 12.0).sin(), 1e-9), (0.75 * PI, PI, 3e-4));
+    let chords = (2.25, 12.0 * (PI / 12.0).sin(), 1e-9);
+    let arcs = (0.75 * PI, PI, 3e-4);
     let cases =
         FIRST_ORDER.map(|name| (name, chords)).into_iter().chain(SECOND_ORDER.map(|name| (name, arcs)));
     for (name, (volume, area, tolerance)) in cases {
@@ -97,7 +98,8 @@ fn faults_are_refused_by_place_or_number() {
 /// A damaged file is refused, or gives a mesh that the rest of the program can integrate over.
 fn fuzz(cases: usize) {
     let samples: Vec<Vec<u8>> = FIRST_ORDER.into_iter().chain(SECOND_ORDER).map(sample).collect();
-    let (mut random, mut refused) = (Stream::new(1, Purpose::Check).generator(0), 0);
+    let mut random = Stream::new(1, Purpose::Check).generator(0);
+    let mut refused = 0;
     for case in 0..cases {
         let mut bytes = samples[case % samples.len()].clone();
         for _ in 0..random.random_range(1..4) {

@@ -1,0 +1,194 @@
+//! Where to measure next: greedy maximisation of the expected information gain.
+//!
+//! The flow is linearised at the posterior mean. With S = J·Σ·Jᵀ in units of the noise, a set of measurements
+//! gains ½·log det(I + S) nats, and taking one updates S by a Schur complement.
+
+use faer::Mat;
+
+use crate::io::observations::{Observations, Quantity};
+use crate::linalg::{self, Batch, dense};
+use crate::mesh::Point;
+use crate::model::{Accuracy, Discretised, Model};
+use crate::problem::placement::{self, Placement};
+use crate::problem::{Error, Notes, Progress, Result, synthetic};
+use crate::result::Outcome;
+
+/// The most candidate measurements, which bounds the dense matrix S.
+const MAX_ROWS: usize = 10_000;
+/// The tightest that single precision allows.
+const ACCURACY: Accuracy = Accuracy::uniform(2e-5);
+
+/// What could be measured.
+pub struct Candidates {
+    /// A sensor at a site reads every experiment, unless the site names one.
+    pub sites: Observations,
+    /// By default, the flow quantities that the fit had.
+    pub quantities: Vec<String>,
+    /// By default, the noise of the fit's measurements of the same quantity.
+    pub sigma: Option<f64>,
+}
+
+/// A chosen sensor.
+pub struct Choice {
+    /// The candidate's line in its file.
+    pub line: usize,
+    pub position: Point,
+    /// In nats, given the sensors before it.
+    pub information_gain: f64,
+    /// The fall of the volume-averaged variance of log k, from this sensor and those before it.
+    pub variance_reduction: f64,
+    /// That as a share of the present variance.
+    pub variance_reduction_share: f64,
+}
+
+fn noise(outcome: &Outcome, quantity: Quantity) -> Result<f64> {
+    let precisions = &outcome.summary.noise_precisions;
+    let missing = || {
+        Error::Input(format!(
+            "the fit had no {} measurements, so their noise is unknown; give it with --sigma",
+            quantity.family()
+        ))
+    };
+    precisions.get(quantity.family()).map(|precision| precision.sqrt().recip()).ok_or_else(missing)
+}
+
+/// One step of Gaussian elimination on I + S, applied to S.
+fn condition(matrix: &mut Mat<f64>, row: usize) {
+    let column = matrix.col(row).to_owned();
+    let pivot = 1.0 + matrix[(row, row)].max(0.0);
+    for j in 0..matrix.ncols() {
+        matrix
+            .col_as_slice_mut(j)
+            .iter_mut()
+            .zip(column.iter())
+            .for_each(|(entry, value)| *entry -= value * column[j] / pivot);
+    }
+}
+
+/// ½·log det(I + S) over some rows.
+fn gain(matrix: &Mat<f64>, rows: &[usize]) -> f64 {
+    let mut block = Mat::from_fn(rows.len(), rows.len(), |i, j| matrix[(rows[i], rows[j])]);
+    let step = |row: usize| {
+        let gain = block[(row, row)].max(0.0).ln_1p() / 2.0;
+        condition(&mut block, row);
+        gain
+    };
+    (0..rows.len()).map(step).sum()
+}
+
+/// The chosen candidates with their gains, in order.
+fn choose(mut matrix: Mat<f64>, rows_of: &[Vec<usize>], count: usize) -> Vec<(usize, f64)> {
+    let mut chosen: Vec<(usize, f64)> = Vec::new();
+    while chosen.len() < count {
+        let open = (0..rows_of.len()).filter(|&candidate| chosen.iter().all(|taken| taken.0 != candidate));
+        let Some(best) = open
+            .map(|candidate| (candidate, gain(&matrix, &rows_of[candidate])))
+            .max_by(|a, b| a.1.total_cmp(&b.1))
+        else {
+            break;
+        };
+        rows_of[best.0].iter().for_each(|&row| condition(&mut matrix, row));
+        chosen.push(best);
+    }
+    chosen
+}
+
+pub fn design(
+    outcome: &Outcome,
+    candidates: &Candidates,
+    count: usize,
+    notes: Notes,
+    progress: Progress,
+) -> Result<Vec<Choice>> {
+    let problem = &outcome.problem;
+    let sites = &candidates.sites;
+    let space = problem.space.clone();
+    let config = &problem.config;
+    let mut quantities = synthetic::quantities(&candidates.quantities, space.dim())?;
+    if quantities.is_empty() {
+        quantities
+            .extend(Quantity::all(space.dim()).filter(|&quantity| {
+                problem.observations.measurements.iter().any(|m| m.quantity == quantity)
+            }));
+        quantities.truncate(
+            quantities.len() - usize::from(quantities.len() > 1 && quantities.contains(&Quantity::LogK)),
+        );
+    }
+    let table = placement::measure_everywhere(config, sites, &quantities);
+    let total = table.measurements.len();
+    if count > sites.sites.len() || total > MAX_ROWS {
+        let file = sites.source.display();
+        let found = sites.sites.len();
+        return Err(Error::Input(format!(
+            "{file}: {found} candidates make {total} measurements; give at least {count} candidates, and at most {MAX_ROWS} measurements"
+        )));
+    }
+    let sigmas: Vec<f64> = table
+        .measurements
+        .iter()
+        .map(|m| candidates.sigma.map_or_else(|| noise(outcome, m.quantity), Ok))
+        .collect::<Result<_>>()?;
+    let mut rows_of = vec![Vec::new(); sites.sites.len()];
+    for (row, measurement) in table.measurements.iter().enumerate() {
+        rows_of[sites.sites.partition_point(|site| site.line < table.sites[measurement.site].line)].push(row);
+    }
+    let volumes = problem.prior.volumes().to_vec();
+    let volume: f64 = volumes.iter().sum();
+    let present =
+        linalg::dot(&volumes, &outcome.fit.statistics.std.iter().map(|std| std * std).collect::<Vec<_>>())
+            / volume;
+
+    let model = placement::model(config, &space, &table, Placement::Strict(notes))?;
+    let jacobian =
+        model.predict(&Batch::from_columns(&[&outcome.fit.estimate.mean]), ACCURACY)?.linearisation;
+    let posterior = outcome.posterior()?;
+    // Σ·Jᵀ for some rows, in units of their noise.
+    let responses = |rows: &[usize]| {
+        let mut units = Batch::zeros(total, rows.len());
+        rows.iter().enumerate().for_each(|(lane, &row)| units.values[row][lane] = sigmas[row].recip());
+        posterior.apply(&jacobian.pull_back(&units)?)
+    };
+    let mut matrix = Mat::zeros(total, total);
+    for (first, width) in Batch::split(total) {
+        let response = responses(&(first..first + width).collect::<Vec<_>>())?;
+        dense::set_columns(
+            &mut matrix,
+            first,
+            &jacobian.push_forward(&response)?.map(|row, change| change * sigmas[row].recip()),
+        );
+        progress(first + width, total);
+    }
+    let matrix = Mat::from_fn(total, total, |i, j| (matrix[(i, j)] + matrix[(j, i)]) / 2.0);
+    let chosen = choose(matrix.clone(), &rows_of, count);
+
+    // The variance falls by the diagonal of R·(I + S)⁻¹·Rᵀ, for the chosen rows' responses R.
+    let rows: Vec<usize> = chosen.iter().flat_map(|choice| rows_of[choice.0].iter().copied()).collect();
+    let mut weighted = Mat::zeros(volumes.len(), rows.len());
+    for (first, width) in Batch::split(rows.len()) {
+        dense::set_columns(
+            &mut weighted,
+            first,
+            &responses(&rows[first..first + width])?.map(|i, value| value * (volumes[i] / volume).sqrt()),
+        );
+    }
+    let overlap = dense::product(weighted.transpose(), weighted.as_ref());
+    let mut used = 0;
+    let describe = |(candidate, information_gain): (usize, f64)| {
+        used += rows_of[candidate].len();
+        let inverse = dense::inverse(
+            Mat::from_fn(used, used, |i, j| matrix[(rows[i], rows[j])] + f64::from(i == j)).as_ref(),
+        )?;
+        let variance_reduction: f64 =
+            (0..used * used).map(|n| inverse[(n / used, n % used)] * overlap[(n / used, n % used)]).sum();
+        let site = &sites.sites[candidate];
+        let variance_reduction_share = if present > 0.0 { variance_reduction / present } else { 0.0 };
+        Ok(Choice {
+            line: site.line,
+            position: site.position,
+            information_gain,
+            variance_reduction,
+            variance_reduction_share,
+        })
+    };
+    chosen.into_iter().map(describe).collect()
+}

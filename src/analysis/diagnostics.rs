@@ -1,0 +1,98 @@
+//! How well a fit explains the data, and the truth where that is known.
+
+use std::collections::BTreeMap;
+
+use rstar::RTree;
+use rstar::primitives::GeomWithData;
+
+use crate::inference::Fit;
+use crate::linalg::{self, Batch};
+use crate::model::{Data, Discretised};
+use crate::problem::Problem;
+use crate::result::summary::{Holdout, Residuals};
+
+/// The half-width of a normal's 95 % interval, in standard deviations.
+const Z_95: f64 = 1.959_963_984_540_054;
+
+fn raw_residuals(problem: &Problem, fit: &Fit) -> Batch {
+    problem.data.residuals(&Batch::from_columns(&[&fit.statistics.predictions]))
+}
+
+fn noise_variance(data: &Data, fit: &Fit, row: usize) -> f64 {
+    1.0 / (data.weights[row] * fit.estimate.precisions.noise[data.group_of[row]])
+}
+
+pub(super) fn residuals(problem: &Problem, fit: &Fit) -> Residuals {
+    let data = &problem.data;
+    let table = &problem.observations;
+    let raw = raw_residuals(problem, fit);
+    let mut kinds = BTreeMap::<_, Vec<_>>::new();
+    for row in data.fitted_rows() {
+        let measurement = table.measurements[row];
+        let standardised = raw.values[row][0] / noise_variance(data, fit, row).sqrt();
+        let site = &table.sites[measurement.site];
+        kinds
+            .entry((measurement.quantity, &site.experiment))
+            .or_default()
+            .push(GeomWithData::new(site.position, (row, standardised)));
+    }
+    let mut squares = 0.0;
+    let mut pairs = BTreeMap::new();
+    for points in kinds.into_values() {
+        let tree = RTree::bulk_load(points);
+        for point in &tree {
+            let (row, value) = point.data;
+            squares += value * value;
+            if let Some((other, near)) =
+                tree.nearest_neighbor_iter(*point.geom()).map(|other| other.data).find(|other| other.0 != row)
+            {
+                pairs.insert(
+                    (row.min(other), row.max(other)),
+                    (value * near, (value * value + near * near) / 2.0),
+                );
+            }
+        }
+    }
+    let (product, power) = pairs.values().fold((0.0, 0.0), |sums, pair| (sums.0 + pair.0, sums.1 + pair.1));
+    let correlation = (power > 0.0).then(|| product / power);
+    let freedom = data.fitted_rows().count() as f64 - fit.estimate.effective_parameters.iter().sum::<f64>();
+    Residuals {
+        chi_squared: (freedom > 0.0).then(|| squares / freedom),
+        residual_correlation: correlation,
+        residual_correlation_z: correlation.map(|correlation| correlation * (pairs.len() as f64).sqrt()),
+    }
+}
+
+pub(super) fn holdout(problem: &Problem, fit: &Fit) -> Option<Holdout> {
+    let data = &problem.data;
+    let raw = raw_residuals(problem, fit);
+    let unseen = Data { fitted: data.fitted.iter().map(|fitted| !fitted).collect(), ..data.clone() };
+    let score = |row: usize| {
+        raw.values[row][0].powi(2)
+            / (noise_variance(data, fit, row) + fit.statistics.predictive_variances[row])
+    };
+    let scores: Vec<f64> = unseen.fitted_rows().map(score).collect();
+    (!scores.is_empty()).then(|| Holdout {
+        measurements: scores.len(),
+        predictive_residual: unseen.relative_residual(&[&raw]),
+        coverage_95: scores.iter().filter(|&&score| score <= Z_95 * Z_95).count() as f64
+            / scores.len() as f64,
+        chi_squared: linalg::mean(&scores),
+    })
+}
+
+/// The truth, moved to the level of a field.
+pub(super) fn at_level_of(problem: &Problem, truth: &[f64], field: &[f64]) -> Vec<f64> {
+    let volumes = problem.prior.volumes();
+    let shift = (linalg::dot(volumes, field) - linalg::dot(volumes, truth)) / volumes.iter().sum::<f64>();
+    truth.iter().map(|value| value + shift).collect()
+}
+
+/// The share of the nodes whose 95 % interval holds the truth; if the level is held, the truth at that level.
+pub(super) fn coverage(problem: &Problem, fit: &Fit, truth: &[f64]) -> f64 {
+    let mean = &fit.estimate.mean;
+    let std = &fit.statistics.std;
+    let truth = if problem.holds_level() { at_level_of(problem, truth, mean) } else { truth.to_vec() };
+    (0..mean.len()).filter(|&i| (mean[i] - truth[i]).abs() <= Z_95 * std[i]).count() as f64
+        / mean.len() as f64
+}

@@ -1,0 +1,14 @@
+//! Questions to a problem or a result: checks, diagnostics, the verdict, queries and design.
+
+pub mod answer;
+pub mod check;
+pub mod design;
+mod diagnostics;
+pub mod prediction;
+pub mod query;
+mod summary;
+#[cfg(test)]
+mod tests;
+pub mod verdict;
+
+pub use summary::summarise;

@@ -1,0 +1,107 @@
+//! Questions about the field itself, to a stored posterior.
+
+use super::answer::Answer;
+use crate::fem::locate;
+use crate::fem::tensor::gauss_point;
+use crate::flow::NotFinite;
+use crate::formula::Formula;
+use crate::io::observations::Observations;
+use crate::linalg::sparse::{self, Csr};
+use crate::linalg::{Batch, Lanes};
+use crate::problem::placement::Placement;
+use crate::problem::{Error, Notes, Progress, Result};
+use crate::result::Outcome;
+
+/// A stored result, with how sure and how thorough the answers are to be.
+pub struct Inquiry<'a> {
+    pub outcome: &'a Outcome,
+    /// The probability within each interval.
+    pub level: f64,
+    pub samples: usize,
+    pub notes: Notes<'a>,
+    pub progress: Progress<'a>,
+}
+
+impl Inquiry<'_> {
+    /// The mean and the standard deviation of each row times the field. They are exact unless there are more
+    /// rows than samples, since a row costs as much as a sample.
+    fn functionals(&mut self, rows: &Csr) -> Result<Vec<(f64, f64)>> {
+        let seed = self.outcome.problem.config.seed;
+        let count = rows.rows();
+        let means =
+            sparse::multiply(rows, &Batch::from_columns(&[&self.outcome.fit.estimate.mean])).column(0);
+        let posterior = self.outcome.posterior()?;
+        let mut variances = vec![0.0; count];
+        if count <= self.samples {
+            let columns = sparse::transpose(rows);
+            for (first, width) in Batch::split(count) {
+                let weights = sparse::multiply(&columns, &Batch::units(count, first, width));
+                variances[first..first + width]
+                    .copy_from_slice(&weights.dot(&posterior.apply(&weights)?).0[..width]);
+                (self.progress)(first + width, count);
+            }
+        } else {
+            (self.notes)(format!(
+                "there are more points than --samples, so their standard deviations are estimated from {} samples",
+                self.samples
+            ));
+            for (first, width) in Batch::split(self.samples) {
+                let values = sparse::multiply(rows, &posterior.sample(seed, first, width)?);
+                for ((variance, &value), &mean) in variances.iter_mut().zip(&values.values).zip(&means) {
+                    let deviation = (value - Lanes::splat(mean)) * values.mask();
+                    *variance += (deviation * deviation).total() / self.samples as f64;
+                }
+                (self.progress)(first + width, self.samples);
+            }
+        }
+        Ok(means
+            .into_iter()
+            .zip(variances)
+            .map(|(mean, variance)| (mean, variance.max(0.0).sqrt()))
+            .collect())
+    }
+
+    /// log k and k at points.
+    pub fn field_at(&mut self, points: &Observations) -> Result<Vec<Answer>> {
+        let mesh = &self.outcome.problem.space.mesh;
+        let rows = locate::interpolation(mesh, &Placement::Strict(self.notes).locate_sites(mesh, points)?);
+        let moments = self.functionals(&rows)?.into_iter().zip(&points.sites);
+        Ok(moments
+            .flat_map(|((mean, std), site)| {
+                Answer::of_field(["log_k", "k"], "", Some(site.position), mean, std, self.level)
+            })
+            .collect())
+    }
+
+    /// The volume average of log k, and the geometric mean of k, where each formula is not zero.
+    pub fn region_averages(&mut self, formulas: &[String]) -> Result<Vec<Answer>> {
+        let space = &self.outcome.problem.space;
+        let mesh = &space.mesh;
+        let count = space.mesh.nodes_per_cell();
+        let average = |text: &String| -> Result<Vec<f64>> {
+            let name = format!("--region '{text}'");
+            let formula = Formula::parse(text).map_err(|error| Error::at(&name, error, ""))?;
+            let inside = |(point, weight): (usize, &f64)| {
+                let position = mesh.position(point / count, gauss_point(mesh.dim, point % count).0);
+                Ok(weight * f64::from(NotFinite::evaluate(&formula, &name, position, mesh.dim)? != 0.0))
+            };
+            let weights: Vec<f64> = space.weights.iter().enumerate().map(inside).collect::<Result<_>>()?;
+            match weights.iter().sum::<f64>() {
+                0.0 => Err(Error::Input(format!(
+                    "{name} holds nowhere in the mesh; widen it, and check its units"
+                ))),
+                volume => Ok(space.integrals(&weights).into_iter().map(|weight| weight / volume).collect()),
+            }
+        };
+        let averages: Vec<Vec<f64>> = formulas.iter().map(average).collect::<Result<_>>()?;
+        let rows = sparse::from_rows((formulas.len(), mesh.nodes.len()), |i, row| {
+            row.extend((0..).zip(averages[i].iter().copied()).filter(|e| e.1 != 0.0))
+        });
+        let moments = self.functionals(&rows)?.into_iter().zip(formulas);
+        Ok(moments
+            .flat_map(|((mean, std), text)| {
+                Answer::of_field(["mean_log_k", "geometric_mean_k"], text, None, mean, std, self.level)
+            })
+            .collect())
+    }
+}

@@ -1,0 +1,59 @@
+//! Sums up a finished run.
+
+use super::diagnostics;
+use crate::inference::{Fit, Journal, Method, Record};
+use crate::linalg::relative_distance;
+use crate::problem::Problem;
+use crate::result::summary::Summary;
+
+/// `seconds` is left for the caller, who knows when the run ends.
+pub fn summarise(problem: &Problem, fit: &Fit, journal: &Journal, digest: String) -> Summary {
+    let config = &problem.config;
+    let data = &problem.data;
+    let estimate = &fit.estimate;
+    let history = &journal.history;
+    let noise = data.mean_precisions(&estimate.precisions.noise);
+    let solves_until = |record: Option<&Record>| record.map_or(0, |record| record.solves.total());
+    let on_coarser_meshes =
+        solves_until(history.iter().rfind(|record| record.dimension != estimate.mean.len()));
+    let same_but_seed = |(key, _): &(String, String)| key != "seed" && !key.starts_with("output.");
+    let group = format!("{:?}", config.settings().filter(same_but_seed).collect::<Vec<_>>());
+    let has_range = config.prior.kind == crate::prior::Kind::Spde
+        && matches!(config.prior.correlation.value, crate::prior::Correlation::Range(_));
+    let truth = problem.truth.as_deref();
+    let solves = journal.solves + problem.setup_solves;
+    Summary {
+        name: config.name(),
+        overrides: config.overrides.clone(),
+        method: if config.inference.method == Method::Laplace { "laplace" } else { "svi" }.into(),
+        seed: config.seed,
+        dimension: estimate.mean.len(),
+        measurements: data.fitted_rows().count(),
+        iterations: history.len(),
+        converged: estimate.converged,
+        forward_solves: solves.forward,
+        adjoint_solves: solves.adjoint,
+        solves_for_mean: solves_until(history.last()) - on_coarser_meshes,
+        predictive_residual: history.last().map_or(0.0, |record| record.predictive_residual),
+        noise_precision: noise[0],
+        noise_precisions: data.groups.iter().map(|group| group.name.clone()).zip(noise).collect(),
+        prior_precision: estimate.precisions.prior,
+        prior_sigma: has_range.then(|| (problem.prior.unit_variance() / estimate.precisions.prior).sqrt()),
+        effective_parameters: estimate.effective_parameters.iter().copied().reduce(|a, b| a + b),
+        level_identified: problem.level_identified,
+        conditional_on_level: problem.holds_level(),
+        residuals: diagnostics::residuals(problem, fit),
+        variance_samples: fit.statistics.draws,
+        std_monte_carlo_error: fit.statistics.std_error,
+        holdout: diagnostics::holdout(problem, fit),
+        mean_error: truth.map(|truth| relative_distance(&estimate.mean, truth)),
+        mean_error_without_level: truth
+            .map(|truth| relative_distance(&diagnostics::at_level_of(problem, &estimate.mean, truth), truth)),
+        coverage_95: truth.map(|truth| diagnostics::coverage(problem, fit, truth)),
+        seconds: 0.0,
+        seconds_per_iteration: history.last().map_or(0.0, |record| record.seconds / record.iteration as f64),
+        group: format!("{:08x}", crc32fast::hash(group.as_bytes())),
+        digest,
+        bfr_version: env!("CARGO_PKG_VERSION").into(),
+    }
+}

@@ -1,0 +1,139 @@
+//! Queries and design against dense computations.
+
+use faer::Mat;
+
+use super::design::{Candidates, design};
+use super::prediction::Scenario;
+use super::query::Inquiry;
+use crate::fem::locate::{Locator, interpolation};
+use crate::io::observations::{Observations, Quantity};
+use crate::linalg::{Batch, dot, sparse};
+use crate::model::{Accuracy, Discretised, Model};
+use crate::problem::placement::{self, Placement};
+use crate::result::Outcome;
+use crate::testing::{SQUARE, column, dense_laplace, inverse, matrix_of, problem, solve};
+
+fn points() -> Observations {
+    Observations::at(
+        "points",
+        (1..=12).map(|i| [(f64::from(i) * 0.618).fract(), (f64::from(i) * 0.271).fract(), 0.0]),
+    )
+}
+
+fn fitted() -> (Outcome, Mat<f64>) {
+    let outcome = solve(problem(SQUARE, &[]));
+    let covariance = dense_laplace(&outcome.problem, &outcome.fit.estimate);
+    (outcome, covariance)
+}
+
+fn ask<T>(
+    outcome: &Outcome,
+    samples: usize,
+    question: impl FnOnce(&mut Inquiry) -> crate::problem::Result<T>,
+) -> T {
+    question(&mut Inquiry { outcome, level: 0.95, samples, notes: &mut drop, progress: &mut |_, _| {} })
+        .unwrap()
+}
+
+/// The pressures at [`points`] of the mean field, and their Jacobian.
+fn pressures(outcome: &Outcome) -> (Vec<f64>, Mat<f64>) {
+    let problem = &outcome.problem;
+    let table = placement::measure_everywhere(&problem.config, &points(), &[Quantity::Pressure]);
+    let model = placement::model(&problem.config, &problem.space, &table, Placement::Nearest).unwrap();
+    let prediction =
+        model.predict(&Batch::from_columns(&[&outcome.fit.estimate.mean]), Accuracy::uniform(1e-8)).unwrap();
+    (prediction.values.column(0), matrix_of(81, |x| prediction.linearisation.push_forward(x).unwrap()))
+}
+
+#[test]
+fn points_and_regions_have_the_dense_intervals() {
+    let (outcome, covariance) = fitted();
+    let space = outcome.problem.space.clone();
+    let mean = outcome.fit.estimate.mean.clone();
+    let rows = interpolation(&space.mesh, &Locator::new(&space.mesh).find_all(&points().positions()));
+    let rows = matrix_of(81, |x| sparse::multiply(&rows, x));
+    // Simpson's rule over the left half, whose edge is that of the cells.
+    let simpson = |t: f64, end: f64| {
+        if t > end {
+            0.0
+        } else if t == 0.0 || t == end {
+            1.0
+        } else if (t * 8.0) % 2.0 == 1.0 {
+            4.0
+        } else {
+            2.0
+        }
+    };
+    let half: Vec<f64> =
+        space.mesh.nodes.iter().map(|node| simpson(node[0], 0.5) * simpson(node[1], 1.0) / 288.0).collect();
+    let all = Mat::from_fn(13, 81, |i, j| if i < 12 { rows[(i, j)] } else { half[j] });
+    let means = &all * column(&mean);
+    let variances = &all * &covariance * all.transpose();
+
+    let mut answers = ask(&outcome, 100, |inquiry| inquiry.field_at(&points()));
+    answers.extend(ask(&outcome, 100, |inquiry| inquiry.region_averages(&["x < 0.5".into()])));
+    assert_eq!(answers.len(), 26);
+    for (i, [log, k]) in answers.as_chunks().0.iter().enumerate() {
+        let mean = means[(i, 0)];
+        let std = variances[(i, i)].sqrt();
+        assert!((log.mean - mean).abs() < 1e-10 && (log.std / std - 1.0).abs() < 1e-3, "{log:?}");
+        assert!(
+            (k.upper.ln() - mean - 1.96 * std).abs() < 1e-3
+                && (k.mean.ln() - mean - std * std / 2.0).abs() < 1e-4
+        );
+    }
+}
+
+#[test]
+fn threshold_probabilities_are_the_shares_of_samples() {
+    let (outcome, _) = fitted();
+    let samples = outcome.samples(7, 0, 4000, &mut |_, _| {}).unwrap();
+    for (node, probability) in outcome.exceedance(1.2).into_iter().enumerate() {
+        let share = samples.chunks(81).filter(|sample| sample[node].exp() > 1.2).count() as f64 / 4000.0;
+        assert!((share - probability).abs() < 0.04, "{share} against {probability}");
+    }
+}
+
+#[test]
+fn flow_predictions_match_the_linearised_ones_and_conserve_mass() {
+    let (outcome, covariance) = fitted();
+    let (values, jacobian) = pressures(&outcome);
+    let variances = &jacobian * covariance * jacobian.transpose();
+    let boundaries = ["xmin", "xmax"].map(String::from).to_vec();
+    let mut scenario = Scenario { points: points(), boundaries, experiment: None, wells: Vec::new() };
+    let answers = ask(&outcome, 800, |inquiry| inquiry.predictions(&scenario));
+    for (i, answer) in answers.iter().filter(|answer| answer.quantity == "p").enumerate() {
+        let std = variances[(i, i)].sqrt();
+        assert!(
+            (answer.mean - values[i]).abs() < 0.4 * std && (answer.std / std - 1.0).abs() < 0.15,
+            "{answer:?} against {std}"
+        );
+        assert!(((answer.upper - answer.lower) / (3.92 * std) - 1.0).abs() < 0.2);
+    }
+    scenario.wells = vec![vec![0.4, 0.6, -0.5]];
+    let answers = ask(&outcome, 8, |inquiry| inquiry.predictions(&scenario));
+    let outflow: f64 =
+        answers.iter().filter(|answer| answer.quantity == "flux").map(|answer| answer.mean).sum();
+    assert!((outflow - (2.0 - 0.5)).abs() < 2e-3, "{outflow}");
+}
+
+#[test]
+fn the_design_is_the_dense_greedy_one() {
+    let (outcome, mut covariance) = fitted();
+    let jacobian = pressures(&outcome).1 / 0.01;
+    let volumes = outcome.problem.prior.volumes().to_vec();
+    let average =
+        |covariance: &Mat<f64>| dot(&volumes, &(0..81).map(|i| covariance[(i, i)]).collect::<Vec<_>>());
+    let candidates = Candidates { sites: points(), quantities: vec!["pressure".into()], sigma: Some(0.01) };
+    let before = average(&covariance);
+    let mut open = (0..12).collect::<Vec<usize>>();
+    for choice in design(&outcome, &candidates, 5, &mut drop, &mut |_, _| {}).unwrap() {
+        let signal = &jacobian * &covariance * jacobian.transpose();
+        open.sort_by(|&a, &b| signal[(a, a)].total_cmp(&signal[(b, b)]));
+        let best = open.pop().unwrap();
+        covariance = inverse(&(inverse(&covariance) + jacobian.row(best).transpose() * jacobian.row(best)));
+        assert_eq!(choice.line, best + 1);
+        assert!((choice.information_gain / (signal[(best, best)].ln_1p() / 2.0) - 1.0).abs() < 2e-3);
+        assert!((choice.variance_reduction / (before - average(&covariance)) - 1.0).abs() < 2e-3);
+    }
+}

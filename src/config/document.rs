@@ -1,0 +1,289 @@
+//! A resolved config as `serde` reads it.
+//!
+//! The defaults are filled in before, so nothing here has one, and no key may be left over. A name that differs
+//! from the table of keys therefore fails every config that uses it, instead of reading as zero.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use crate::formula::{Formula, FormulaError};
+use crate::inference::svi::{FamilyKind, NaturalGradient, OptimizerKind, Start};
+use crate::prior;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Document {
+    pub seed: u64,
+    pub mesh: Mesh,
+    pub flow: Flow,
+    pub truth: Option<Truth>,
+    pub observations: Observations,
+    pub prior: Prior,
+    pub noise: Noise,
+    pub inference: Inference,
+    pub solver: Solver,
+    pub output: Output,
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "kind", rename_all = "kebab-case", deny_unknown_fields)]
+pub enum Mesh {
+    EccentricShell {
+        refinement: usize,
+        dimension: usize,
+        inner_centre: Option<Vec<f64>>,
+        inner_radius: f64,
+        outer_radius: f64,
+    },
+    Box {
+        refinement: usize,
+        dimension: Option<usize>,
+        cells: Vec<usize>,
+        min: Vec<f64>,
+        max: Vec<f64>,
+    },
+    Gmsh {
+        refinement: usize,
+        file: PathBuf,
+    },
+}
+
+impl Mesh {
+    pub fn refinement(&self) -> usize {
+        let (Self::EccentricShell { refinement, .. }
+        | Self::Box { refinement, .. }
+        | Self::Gmsh { refinement, .. }) = self;
+        *refinement
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+pub enum NumberOrText {
+    Number(f64),
+    Text(String),
+}
+
+impl NumberOrText {
+    /// The number, unless it is to be learned.
+    pub fn fixed(&self) -> Option<f64> {
+        if let Self::Number(number) = self { Some(*number) } else { None }
+    }
+}
+
+/// A number, or a formula.
+#[derive(Deserialize)]
+#[serde(try_from = "NumberOrText")]
+pub struct Field(pub Formula);
+
+impl TryFrom<NumberOrText> for Field {
+    type Error = FormulaError;
+
+    fn try_from(value: NumberOrText) -> Result<Self, FormulaError> {
+        match value {
+            NumberOrText::Number(number) => Ok(Self(Formula::constant(number))),
+            NumberOrText::Text(text) => Formula::parse(&text).map(Self),
+        }
+    }
+}
+
+/// `[flow]`, or one of its experiments.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Flow {
+    pub source: Option<Field>,
+    pub boundary: Option<BTreeMap<String, Condition>>,
+    pub wells: Vec<Well>,
+    pub experiments: Option<BTreeMap<String, Flow>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Condition {
+    Pressure(Field),
+    Flux(Field),
+}
+
+/// It may also have a name, which is for the user alone.
+#[derive(Deserialize)]
+pub struct Well {
+    pub position: Vec<f64>,
+    pub rate: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Truth {
+    LogK(Field),
+    File(PathBuf),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Observations {
+    pub file: Option<PathBuf>,
+    pub synthetic: Option<Synthetic>,
+    pub holdout: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Synthetic {
+    pub points: Points,
+    pub quantities: Vec<String>,
+    pub snr: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, deny_unknown_fields)]
+pub enum Points {
+    Count(usize),
+    File(PathBuf),
+    List(Vec<Vec<f64>>),
+    Grid { grid: Vec<f64> },
+    Shell { shell: ShellPoints },
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ShellPoints {
+    pub refinement: usize,
+    pub inner_radius: f64,
+    pub outer_radius: f64,
+    pub shift: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Prior {
+    pub kind: prior::Kind,
+    pub mean: Option<Mean>,
+    pub range: Option<Lengths>,
+    pub kappa2: Option<f64>,
+    pub sigma: Option<f64>,
+    pub precision: Option<NumberOrText>,
+    pub robin: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, deny_unknown_fields)]
+pub enum Mean {
+    Field(Field),
+    File { file: PathBuf },
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+pub enum Lengths {
+    Same(f64),
+    ByAxis(Vec<f64>),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Noise {
+    pub precision: NumberOrText,
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "method", rename_all = "kebab-case", deny_unknown_fields)]
+pub enum Inference {
+    Laplace { iterations: usize, variance_samples: Option<usize> },
+    Svi(Svi),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Svi {
+    pub iterations: usize,
+    pub variance_samples: Option<usize>,
+    pub family: FamilyKind,
+    pub bandwidth: usize,
+    pub start: Start,
+    pub initial_variance: f64,
+    pub batch: usize,
+    pub optimizer: OptimizerKind,
+    pub learning_rate: f64,
+    pub decay: Option<f64>,
+    pub natural_gradient: NaturalGradient,
+    pub tolerance: f64,
+    pub stop_early: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Solver {
+    pub tolerance: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Output {
+    pub directory: Option<PathBuf>,
+    pub samples: usize,
+    pub checkpoint_seconds: f64,
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::config::keys::{KEYS, Key, Kind, Scope};
+    use crate::config::{Config, ConfigError};
+
+    /// Values that a key takes: every choice, or one of each form.
+    fn examples(kind: Kind) -> Vec<String> {
+        let texts: &[&str] = match kind {
+            Kind::Choice(choices) => choices,
+            Kind::Integer(least, _) => return vec![least.max(2).to_string()],
+            Kind::Number | Kind::Positive | Kind::Fraction => &["0.5"],
+            Kind::Boolean => &["true"],
+            Kind::Path => &["a.csv"],
+            Kind::Field => &["1", "x + y"],
+            Kind::Precision => &["learn", "2"],
+            Kind::Position | Kind::Counts => &["[2, 2]"],
+            Kind::Lengths => &["1", "[1, 2]"],
+            Kind::Wells => &["[{ position = [0, 0], rate = 1, name = 7 }]"],
+            Kind::Quantities => &["['p']"],
+            Kind::Points => &["3", "a.csv", "[[0, 0]]"],
+        };
+        texts.iter().map(|&text| text.to_owned()).collect()
+    }
+
+    /// The options under which a key has an effect.
+    fn context(key: &Key) -> Vec<String> {
+        match key.scope {
+            Scope::Mesh(kinds) => vec![format!("mesh.kind={}", kinds[0])],
+            Scope::Method(methods) => vec![format!("inference.method={}", methods[0])],
+            Scope::Always | Scope::Unless(_) => Vec::new(),
+        }
+    }
+
+    #[test]
+    fn every_key_and_choice_of_the_table_is_read() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let text = "mesh = { file = 'a.msh', cells = [1, 1] }\ntruth.log_k = 0\nobservations.synthetic.points.shell.refinement = 1";
+        std::fs::write(&file, text).unwrap();
+        for key in KEYS.iter().filter(|key| key.path != "extends") {
+            for value in examples(key.kind) {
+                let path = key.path.replace('*', "name");
+                let options =
+                    [vec!["mesh.kind=box".into()], context(key), vec![format!("{path}={value}")]].concat();
+                match Config::load(file.path(), &options) {
+                    Ok(config) => assert!(config.settings().any(|(name, _)| name == path), "{options:?}"),
+                    // The checks between keys come after the document is read.
+                    Err(error) => assert!(
+                        matches!(error, ConfigError::Invalid(_)) && key.path.starts_with(['m', 'p']),
+                        "{options:?}: {error}"
+                    ),
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_name_that_the_table_lacks_is_an_error() {
+        assert!(toml::from_str::<super::Solver>("tolerence = 0.1").is_err());
+        assert!(toml::from_str::<super::Solver>("").is_err());
+    }
+}

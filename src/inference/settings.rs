@@ -1,0 +1,36 @@
+//! The choice of a method.
+
+use super::statistics::Draws;
+use super::svi;
+
+/// The most Newton steps on each mesh, unless the user says otherwise.
+pub const NEWTON_STEPS: usize = 40;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Method {
+    Svi(svi::Settings),
+    Laplace,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub method: Method,
+    /// The most Newton steps on each mesh.
+    pub newton_steps: usize,
+    pub draws: Draws,
+}
+
+impl Settings {
+    /// The recommended method.
+    pub fn laplace(kept_samples: usize) -> Self {
+        Self {
+            method: Method::Laplace,
+            newton_steps: NEWTON_STEPS,
+            draws: Draws { for_variances: None, kept: kept_samples },
+        }
+    }
+
+    pub fn uses_newton(&self) -> bool {
+        !matches!(&self.method, Method::Svi(settings) if settings.start != svi::Start::Newton)
+    }
+}

@@ -1,0 +1,105 @@
+//! The measurements, in groups that share a noise precision.
+
+use crate::linalg::{Batch, Lanes};
+
+/// Measurements that share a noise precision τ.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Group {
+    pub name: String,
+    /// τ, if it is not to be learned.
+    pub fixed_precision: Option<f64>,
+    /// The size of the signal. The hyperprior applies to the data in this unit.
+    pub scale: f64,
+}
+
+/// Measurement i has the precision τ·`weights[i]`, with the τ of its group.
+#[derive(Clone, Debug)]
+pub struct Data {
+    pub values: Vec<f64>,
+    pub weights: Vec<f64>,
+    pub group_of: Vec<usize>,
+    /// False for the measurements that are held out of the fit.
+    pub fitted: Vec<bool>,
+    pub groups: Vec<Group>,
+}
+
+impl Data {
+    /// Measurements of one quantity, all fitted.
+    pub fn uniform(values: Vec<f64>, fixed_precision: Option<f64>) -> Self {
+        let count = values.len();
+        let size = (crate::linalg::dot(&values, &values) / count as f64).sqrt();
+        let group =
+            Group { name: "data".into(), fixed_precision, scale: if size > 0.0 { size } else { 1.0 } };
+        Self {
+            values,
+            weights: vec![1.0; count],
+            group_of: vec![0; count],
+            fitted: vec![true; count],
+            groups: vec![group],
+        }
+    }
+
+    pub fn fitted_rows(&self) -> impl Iterator<Item = usize> + '_ {
+        (0..self.values.len()).filter(|&row| self.fitted[row])
+    }
+
+    /// The sum over each group's fitted measurements.
+    pub fn by_group<T: Default + Clone + std::ops::AddAssign>(&self, term: impl Fn(usize) -> T) -> Vec<T> {
+        let mut sums = vec![T::default(); self.groups.len()];
+        self.fitted_rows().for_each(|row| sums[self.group_of[row]] += term(row));
+        sums
+    }
+
+    pub fn counts(&self) -> Vec<f64> {
+        self.by_group(|_| 1.0)
+    }
+
+    /// The data less the predictions.
+    pub fn residuals(&self, predictions: &Batch) -> Batch {
+        predictions.map(|row, value| Lanes::splat(self.values[row]) - value)
+    }
+
+    /// The weighted sum of squared residuals in each group.
+    pub fn misfits(&self, residuals: &Batch) -> Vec<Lanes> {
+        self.by_group(|row| residuals.values[row] * residuals.values[row] * self.weights[row])
+    }
+
+    /// A measurement's weight in the fit, which is zero if it is held out.
+    pub fn fitted_weight(&self, row: usize) -> f64 {
+        f64::from(self.fitted[row]) * self.weights[row]
+    }
+
+    /// ε_pred of the mean prediction of some batches: ‖y − y_obs‖/‖y_obs‖ in each group, and over the
+    /// groups the root mean square, weighted by their sizes.
+    pub fn relative_residual(&self, residuals: &[&Batch]) -> f64 {
+        let samples: usize = residuals.iter().map(|batch| batch.width()).sum();
+        let mean = |row: usize| {
+            residuals.iter().map(|batch| (batch.values[row] * batch.mask()).total()).sum::<f64>()
+                / samples as f64
+        };
+        let errors = self.by_group(|row| mean(row).powi(2));
+        let signals = self.by_group(|row| self.values[row].powi(2));
+        let counts = self.counts();
+        let share = |g: usize| {
+            if signals[g] > 0.0 {
+                counts[g] * errors[g] / signals[g]
+            } else {
+                errors[g] / self.groups[g].scale.powi(2)
+            }
+        };
+        ((0..counts.len()).map(share).sum::<f64>() / counts.iter().sum::<f64>()).sqrt()
+    }
+
+    /// The mean precision of each group's measurements.
+    pub fn mean_precisions(&self, precisions: &[f64]) -> Vec<f64> {
+        let weights = self.by_group(|row| self.weights[row]);
+        let counts = self.counts();
+        (0..counts.len()).map(|g| precisions[g] * weights[g] / counts[g].max(1.0)).collect()
+    }
+
+    /// The noise of the most precise group relative to its signal: what solver errors must stay below.
+    pub fn relative_noise(&self, precisions: &[f64]) -> f64 {
+        let relative = |(group, precision): (&Group, f64)| 1.0 / (precision.sqrt() * group.scale);
+        self.groups.iter().zip(self.mean_precisions(precisions)).map(relative).fold(1.0, f64::min)
+    }
+}

@@ -1,0 +1,15 @@
+//! The traits through which the methods see the physics, the prior and the noise.
+
+mod data;
+mod forward;
+mod likelihood;
+mod prior;
+mod solver;
+mod user;
+
+pub use data::{Data, Group};
+pub use forward::{Accuracy, Failure, Linearisation, Model, Prediction, Structure};
+pub use likelihood::{GaussianNoise, Likelihood};
+pub use prior::{Discretised, Gaussian, Preconditioned, Preconditioner, Prior};
+pub use solver::{Solver, Solves, Stateless};
+pub use user::{Adapter, ForwardModel, ModelError};

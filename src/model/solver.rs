@@ -1,0 +1,59 @@
+//! What a model's solver carries from one prediction to the next.
+
+/// The linear solves done so far, one for each sample and experiment.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Solves {
+    pub forward: usize,
+    pub adjoint: usize,
+}
+
+impl Solves {
+    pub fn total(self) -> usize {
+        self.forward + self.adjoint
+    }
+}
+
+impl std::ops::Add for Solves {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self { forward: self.forward + other.forward, adjoint: self.adjoint + other.adjoint }
+    }
+}
+
+/// The state that makes solves faster. It changes predictions within their accuracy only, but a resumed run
+/// needs it to end with the same bits.
+pub trait Solver {
+    /// Announces that the next fields lie around `centre`, which is where to build preconditioners.
+    fn focus(&self, centre: &[f64]);
+
+    /// Has the next prediction start cold, so that it does not depend on earlier ones.
+    fn forget_solutions(&self);
+
+    /// The solves since the last call.
+    fn take_solves(&self) -> Solves;
+
+    /// The state, for a checkpoint.
+    fn memory(&self) -> Vec<f64>;
+
+    /// The inverse of [`Solver::memory`].
+    fn recall(&self, memory: &[f64]);
+}
+
+/// The solver of a model that carries nothing over.
+pub struct Stateless;
+
+impl Solver for Stateless {
+    fn focus(&self, _centre: &[f64]) {}
+
+    fn forget_solutions(&self) {}
+
+    fn take_solves(&self) -> Solves {
+        Solves::default()
+    }
+
+    fn memory(&self) -> Vec<f64> {
+        Vec::new()
+    }
+
+    fn recall(&self, _memory: &[f64]) {}
+}
