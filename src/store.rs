@@ -13,6 +13,15 @@ pub enum Array<'a> {
 }
 
 impl Array<'_> {
+    pub fn count(&self) -> usize {
+        match self {
+            Self::F64(values) => values.len(),
+            Self::F32(values) => values.len(),
+            Self::U32(values) => values.len(),
+            Self::U8(values) => values.len(),
+        }
+    }
+
     /// The values as they lie in memory.
     pub fn bytes(&self) -> &[u8] {
         match self {

@@ -19,12 +19,15 @@ pub type Attributes = BTreeMap<String, String>;
 type Entry<'a> = (&'a str, &'a (Array<'a>, Option<usize>));
 
 fn fill(dataset: &mut DatasetBuilder, (array, columns): &(Array, Option<usize>)) {
-    let (dataset, length) = match array {
-        Array::F64(values) => (dataset.with_f64_data(values), values.len()),
-        Array::F32(values) => (dataset.with_f32_data(values), values.len()),
-        Array::U32(values) => (dataset.with_u32_data(values), values.len()),
-        Array::U8(values) => (dataset.with_u8_data(values), values.len()),
+    let datatype = match array {
+        Array::F64(_) => hdf5_pure::make_f64_type(),
+        Array::F32(_) => hdf5_pure::make_f32_type(),
+        Array::U32(_) => hdf5_pure::make_u32_type(),
+        Array::U8(_) => hdf5_pure::make_u8_type(),
     };
+    let length = array.count();
+    // The crate is not optimised, so it gets the bytes whole instead of converting each value.
+    dataset.with_raw_data(datatype, array.bytes().to_vec(), length as u64);
     let width = columns.unwrap_or(1);
     let shape = |rows: usize, width: usize| {
         [rows as u64].into_iter().chain(columns.map(|_| width as u64)).collect::<Vec<_>>()
@@ -72,9 +75,7 @@ pub fn write(path: &Path, attributes: &Attributes, store: &Store) -> Result<(), 
     let verify = |written: &Path| {
         let file = File::open_streaming(written).map_err(std::io::Error::other)?;
         let same = |(name, (array, _)): &Entry| {
-            file.dataset(name)
-                .and_then(|dataset| read_array(&dataset))
-                .is_ok_and(|read| read.is_some_and(|read| read.bytes() == array.bytes()))
+            file.dataset(name).and_then(|dataset| dataset.read_raw()).is_ok_and(|read| read == array.bytes())
         };
         entries.iter().find(|entry| !same(entry)).map_or(Ok(()), |entry| {
             Err(std::io::Error::other(format!("{} did not read back as written", entry.0)))
@@ -85,7 +86,14 @@ pub fn write(path: &Path, attributes: &Attributes, store: &Store) -> Result<(), 
 
 /// A dataset in its stored type, which the crate would otherwise convert silently.
 fn read_array(dataset: &Dataset) -> Result<Option<Array<'static>>, hdf5_pure::Error> {
+    fn values<T: bytemuck::Pod>(dataset: &Dataset) -> Result<Vec<T>, hdf5_pure::Error> {
+        Ok(bytemuck::pod_collect_to_vec(&dataset.read_raw()?))
+    }
+    let datatype = dataset.datatype()?;
     Ok(match dataset.dtype()? {
+        // The large arrays are of these two types, and in this byte order unless another program has rewritten them.
+        DType::F64 if datatype == hdf5_pure::make_f64_type() => Some(Array::F64(values(dataset)?.into())),
+        DType::F32 if datatype == hdf5_pure::make_f32_type() => Some(Array::F32(values(dataset)?.into())),
         DType::F64 => Some(Array::F64(dataset.read_f64()?.into())),
         DType::F32 => Some(Array::F32(dataset.read_f32()?.into())),
         DType::U32 => Some(Array::U32(dataset.read_u32()?.into())),

@@ -12,6 +12,7 @@ use crate::fem::Space;
 use crate::inference::statistics::Statistics;
 use crate::inference::{Estimate, Fit, Method, Record, svi};
 use crate::io::{FileError, hdf5, vtu};
+use crate::linalg::parallel;
 use crate::mesh::Mesh;
 use crate::model::Gaussian;
 use crate::problem::{Blame, Domain, Problem, Result};
@@ -67,7 +68,6 @@ impl Outcome {
         }
         let attributes =
             [("config".into(), problem.config.resolved_text()), ("summary".into(), self.summary.to_json())];
-        hdf5::write(&directory.join(POSTERIOR_H5), &attributes.into(), &store)?;
 
         let named =
             [("mean", &fit.estimate.mean), ("std", &statistics.std), ("k_mean", &k_mean), ("k_std", &k_std)];
@@ -75,11 +75,16 @@ impl Outcome {
             .into_iter()
             .chain(problem.truth.iter().map(|truth| ("truth", truth)))
             .map(|(name, values)| (name.to_owned(), &values[..]));
-        Ok(vtu::write(
-            &directory.join(POSTERIOR_VTU),
-            mesh,
-            &fields.chain(vtu::sample_fields(mesh, &statistics.samples)).collect::<Vec<_>>(),
-        )?)
+        let fields: Vec<_> = fields.chain(vtu::sample_fields(mesh, &statistics.samples)).collect();
+        let attributes = attributes.into();
+        let write = |file: usize| match file {
+            0 => hdf5::write(&directory.join(POSTERIOR_H5), &attributes, &store),
+            _ => vtu::write(&directory.join(POSTERIOR_VTU), mesh, &fields),
+        };
+        // Each is written by one thread, so they go side by side.
+        Ok(parallel::ranges(2, 1, |files| write(files.start))
+            .into_iter()
+            .collect::<std::result::Result<(), _>>()?)
     }
 
     pub fn read(directory: &Path) -> Result<Self> {
