@@ -4,9 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::fem::Space;
-use crate::inference::{self, Journal, Target};
+use crate::inference::{self, HessianSolver, Journal, Level, Target};
 use crate::model::{Adapter, Data, ForwardModel, GaussianNoise, Stateless};
-use crate::prior::{Correlation, FieldPrior, Kind};
+use crate::prior::{Correlation, Kind, Priors, Recipe};
 use crate::problem::{self, Blame};
 
 /// Why a reconstruction could not be done.
@@ -99,7 +99,7 @@ pub struct Options {
     pub seed: u64,
 }
 
-/// A Gaussian approximation of the posterior of a field.
+/// An approximation of the posterior of a field.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Posterior {
@@ -138,18 +138,22 @@ pub fn reconstruct(
     }
     let space = &mesh.0;
     let unknowns = mesh.nodes().len();
-    let coefficients = range
-        .map_or(Correlation::Domain, |range| Correlation::Range(vec![range]))
-        .coefficients(space, range.is_some());
-    let prior = FieldPrior::new(space.clone(), Kind::Spde, coefficients, vec![mean; unknowns]);
+    let recipe = Recipe {
+        kind: Kind::Spde,
+        correlation: range.map_or(Correlation::Domain, |range| Correlation::Range(vec![range])),
+        robin: range.is_some(),
+        fits_slabs: true,
+        sigma,
+        precision: None,
+    };
     let target = Target {
         model: &Adapter::new(model, data.len()),
         solver: &Stateless,
-        prior: &prior,
+        priors: &Priors::new(space.clone(), recipe, vec![mean; unknowns]),
         likelihood: &GaussianNoise,
         data: &Data::uniform(data.to_vec(), noise_sigma.map(|sigma| sigma.powi(-2))),
-        fixed_prior_precision: sigma.map(|sigma| prior.precision_for(sigma)),
-        hold_level: false,
+        level: Level::Prior,
+        hessian_solver: HessianSolver::Auto,
         truth: None,
         seed,
     };
@@ -163,8 +167,8 @@ pub fn reconstruct(
     Ok(Posterior {
         samples: fit.statistics.samples.chunks(unknowns).map(<[f64]>::to_vec).collect(),
         std: fit.statistics.std,
-        noise_sigma: fit.estimate.precisions.noise[0].sqrt().recip(),
-        converged: fit.estimate.converged,
+        noise_sigma: fit.estimate.hyper.noise[0].sqrt().recip(),
+        converged: fit.estimate.converged(),
         mean: fit.estimate.mean,
     })
 }

@@ -107,6 +107,18 @@ impl<'a> Store<'a> {
         Ok(self.sized(name, 1)?[0])
     }
 
+    /// A few numbers, or `absent` if there is no such array.
+    pub fn numbers_or<const N: usize>(
+        &self,
+        name: &str,
+        mut absent: [f64; N],
+    ) -> Result<[f64; N], StoreError> {
+        if self.has(name) {
+            self.fill(name, &mut absent)?;
+        }
+        Ok(absent)
+    }
+
     pub fn text(&self, name: &str) -> Result<&str, StoreError> {
         std::str::from_utf8(self.get(name)?).map_err(|_| StoreError(name.to_owned()))
     }

@@ -123,14 +123,13 @@ pub fn jacobian(problem: &Problem, field: &[f64]) -> Mat<f64> {
 /// The inverse of the Gauss-Newton Hessian, conditional on the level if the problem holds it.
 pub fn dense_laplace(problem: &Problem, estimate: &Estimate) -> Mat<f64> {
     let jacobian = jacobian(problem, &estimate.mean);
-    let prior = &problem.prior;
-    let weights = problem.target().row_precisions(&estimate.precisions.noise);
+    let prior = problem.prior();
+    let weights = problem.target().row_precisions(&estimate.hyper.noise);
     let scaled =
         Mat::from_fn(jacobian.nrows(), jacobian.ncols(), |i, j| jacobian[(i, j)] * weights[i].sqrt());
     let mut hessian = dense::product(scaled.transpose(), scaled.as_ref())
-        + matrix_of(estimate.mean.len(), |x| prior.apply_precision(x, 1e-12).unwrap())
-            * estimate.precisions.prior;
-    if problem.holds_level() {
+        + matrix_of(estimate.mean.len(), |x| prior.apply_precision(x, 1e-12).unwrap()) * estimate.hyper.prior;
+    if problem.level.is_held() {
         // As if the volume average had been measured, far more precisely than anything else.
         let average = column(prior.volumes()) / prior.volumes().iter().sum::<f64>();
         hessian += dense::product(average.as_ref(), average.transpose()) * 1e10;

@@ -59,8 +59,8 @@ impl Phase {
     pub fn add_to(self, phases: &mut Vec<Self>) {
         match phases.iter_mut().find(|phase| phase.name == self.name) {
             Some(phase) => {
-                phase.calls = phase.calls + self.calls;
-                phase.seconds = phase.seconds + self.seconds;
+                phase.calls += self.calls;
+                phase.seconds += self.seconds;
             }
             None => phases.push(self),
         }

@@ -48,7 +48,7 @@ pub fn sizes(problem: &Problem) -> Sizes {
         experiments: config.experiments.len(),
         observation_points: problem.observations.sites.len(),
         measurements: problem.observations.measurements.len(),
-        level_identified: problem.level_identified,
+        level_identified: problem.level.is_identified,
         memory_estimate_gib: (bytes / f64::from(1 << 30) * 100.0).ceil() / 100.0,
     }
 }
@@ -64,7 +64,7 @@ pub fn gradient_error(problem: &Problem) -> Result<f64> {
         placement::model(&config, &problem.space, &problem.observations, placement::Placement::Nearest)?;
 
     let data = &problem.data;
-    let mean = problem.prior.mean();
+    let mean = problem.prior().mean();
     let noise = Stream::new(config.seed, Purpose::Check).normal(mean.len(), 0, 2).values;
     let field = |i: usize| mean[i] + 0.2 * noise[i][0];
     let weight = |row: usize| data.groups[data.group_of[row]].scale.powi(-2);

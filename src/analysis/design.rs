@@ -132,7 +132,7 @@ pub fn design(
     for (row, measurement) in table.measurements.iter().enumerate() {
         rows_of[sites.sites.partition_point(|site| site.line < table.sites[measurement.site].line)].push(row);
     }
-    let volumes = problem.prior.volumes().to_vec();
+    let volumes = problem.prior().volumes().to_vec();
     let volume: f64 = volumes.iter().sum();
     let present =
         linalg::dot(&volumes, &outcome.fit.statistics.std.iter().map(|std| std * std).collect::<Vec<_>>())

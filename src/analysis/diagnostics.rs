@@ -19,7 +19,7 @@ fn raw_residuals(problem: &Problem, fit: &Fit) -> Batch {
 }
 
 fn noise_variance(data: &Data, fit: &Fit, row: usize) -> f64 {
-    1.0 / (data.weights[row] * fit.estimate.precisions.noise[data.group_of[row]])
+    1.0 / (data.weights[row] * fit.estimate.hyper.noise[data.group_of[row]])
 }
 
 pub(super) fn residuals(problem: &Problem, fit: &Fit) -> Residuals {
@@ -83,7 +83,7 @@ pub(super) fn holdout(problem: &Problem, fit: &Fit) -> Option<Holdout> {
 
 /// The truth, moved to the level of a field.
 pub(super) fn at_level_of(problem: &Problem, truth: &[f64], field: &[f64]) -> Vec<f64> {
-    let volumes = problem.prior.volumes();
+    let volumes = problem.prior().volumes();
     let shift = (linalg::dot(volumes, field) - linalg::dot(volumes, truth)) / volumes.iter().sum::<f64>();
     truth.iter().map(|value| value + shift).collect()
 }
@@ -92,7 +92,7 @@ pub(super) fn at_level_of(problem: &Problem, truth: &[f64], field: &[f64]) -> Ve
 pub(super) fn coverage(problem: &Problem, fit: &Fit, truth: &[f64]) -> f64 {
     let mean = &fit.estimate.mean;
     let std = &fit.statistics.std;
-    let truth = if problem.holds_level() { at_level_of(problem, truth, mean) } else { truth.to_vec() };
+    let truth = if problem.level.is_held() { at_level_of(problem, truth, mean) } else { truth.to_vec() };
     (0..mean.len()).filter(|&i| (mean[i] - truth[i]).abs() <= Z_95 * std[i]).count() as f64
         / mean.len() as f64
 }

@@ -4,6 +4,7 @@ pub mod answer;
 pub mod check;
 pub mod design;
 mod diagnostics;
+mod parameters;
 pub mod prediction;
 pub mod query;
 mod summary;

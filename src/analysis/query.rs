@@ -8,6 +8,7 @@ use crate::formula::Formula;
 use crate::io::observations::Observations;
 use crate::linalg::sparse::{self, Csr};
 use crate::linalg::{Batch, Lanes};
+use crate::mesh::Point;
 use crate::problem::placement::Placement;
 use crate::problem::{Error, Notes, Progress, Result};
 use crate::result::Outcome;
@@ -61,16 +62,36 @@ impl Inquiry<'_> {
             .collect())
     }
 
+    /// Each row times the field, and the exponential of that. `label` gives a row's name and position.
+    fn answers(
+        &mut self,
+        rows: &Csr,
+        names: [&str; 2],
+        label: &dyn Fn(usize) -> (String, Option<Point>),
+    ) -> Result<Vec<Answer>> {
+        let level = self.level;
+        let chains = self.outcome.chains();
+        let moments = if chains.is_some() { Vec::new() } else { self.functionals(rows)? };
+        let of_row = |row: usize| {
+            let (name, position) = label(row);
+            let Some(chains) = chains else {
+                let (mean, std) = moments[row];
+                return Answer::of_field(names, &name, position, mean, std, level);
+            };
+            let (nodes, weights) = sparse::row(rows, row);
+            let values = chains.weighted(nodes, weights);
+            let exponentials = values.iter().map(|value| value.exp()).collect();
+            [(names[0], values), (names[1], exponentials)]
+                .map(|(quantity, values)| Answer::of_samples(quantity, &name, position, values, level))
+        };
+        Ok((0..rows.rows()).flat_map(of_row).collect())
+    }
+
     /// log k and k at points.
     pub fn field_at(&mut self, points: &Observations) -> Result<Vec<Answer>> {
         let mesh = &self.outcome.problem.space.mesh;
         let rows = locate::interpolation(mesh, &Placement::Strict(self.notes).locate_sites(mesh, points)?);
-        let moments = self.functionals(&rows)?.into_iter().zip(&points.sites);
-        Ok(moments
-            .flat_map(|((mean, std), site)| {
-                Answer::of_field(["log_k", "k"], "", Some(site.position), mean, std, self.level)
-            })
-            .collect())
+        self.answers(&rows, ["log_k", "k"], &|row| (String::new(), Some(points.sites[row].position)))
     }
 
     /// The volume average of log k, and the geometric mean of k, where each formula is not zero.
@@ -97,11 +118,6 @@ impl Inquiry<'_> {
         let rows = sparse::from_rows((formulas.len(), mesh.nodes.len()), |i, row| {
             row.extend((0..).zip(averages[i].iter().copied()).filter(|e| e.1 != 0.0))
         });
-        let moments = self.functionals(&rows)?.into_iter().zip(formulas);
-        Ok(moments
-            .flat_map(|((mean, std), text)| {
-                Answer::of_field(["mean_log_k", "geometric_mean_k"], text, None, mean, std, self.level)
-            })
-            .collect())
+        self.answers(&rows, ["mean_log_k", "geometric_mean_k"], &|row| (formulas[row].clone(), None))
     }
 }

@@ -1,7 +1,7 @@
 //! Sums up a finished run.
 
 use super::diagnostics;
-use crate::inference::{Fit, Journal, Method, Record};
+use crate::inference::{Fit, Form, Journal, Record, Stop};
 use crate::linalg::relative_distance;
 use crate::problem::Problem;
 use crate::result::summary::Summary;
@@ -12,36 +12,43 @@ pub fn summarise(problem: &Problem, fit: &Fit, journal: &Journal, digest: String
     let data = &problem.data;
     let estimate = &fit.estimate;
     let history = &journal.history;
-    let noise = data.mean_precisions(&estimate.precisions.noise);
+    let noise = data.mean_precisions(&estimate.hyper.noise);
     let solves_until = |record: Option<&Record>| record.map_or(0, |record| record.solves.total());
     let on_coarser_meshes =
         solves_until(history.iter().rfind(|record| record.dimension != estimate.mean.len()));
     let same_but_seed = |(key, _): &(String, String)| key != "seed" && !key.starts_with("output.");
     let group = format!("{:?}", config.settings().filter(same_but_seed).collect::<Vec<_>>());
-    let has_range = config.prior.kind == crate::prior::Kind::Spde
-        && matches!(config.prior.correlation.value, crate::prior::Correlation::Range(_));
+
     let truth = problem.truth.as_deref();
     let solves = journal.solves + problem.setup_solves;
     Summary {
         name: config.name(),
         overrides: config.overrides.clone(),
-        method: if config.inference.method == Method::Laplace { "laplace" } else { "svi" }.into(),
+        method: config.inference.method.name().into(),
         seed: config.seed,
         dimension: estimate.mean.len(),
         measurements: data.fitted_rows().count(),
         iterations: history.len(),
-        converged: estimate.converged,
+        converged: estimate.converged(),
+        stop_reason: match estimate.stop {
+            Stop::Converged => "converged",
+            Stop::Limit => "iterations",
+            Stop::Stalled => "stalled",
+        }
+        .into(),
         forward_solves: solves.forward,
         adjoint_solves: solves.adjoint,
         solves_for_mean: solves_until(history.last()) - on_coarser_meshes,
         predictive_residual: history.last().map_or(0.0, |record| record.predictive_residual),
         noise_precision: noise[0],
         noise_precisions: data.groups.iter().map(|group| group.name.clone()).zip(noise).collect(),
-        prior_precision: estimate.precisions.prior,
-        prior_sigma: has_range.then(|| (problem.prior.unit_variance() / estimate.precisions.prior).sqrt()),
+        prior_precision: estimate.hyper.prior,
+        prior_sigma: problem.priors.sigma(estimate.hyper.rung, estimate.hyper.prior),
+        parameters: super::parameters::intervals(problem, fit),
+        mcmc: if let Form::Chains(_, mixing) = &fit.form { Some(mixing.clone()) } else { None },
         effective_parameters: estimate.effective_parameters.iter().copied().reduce(|a, b| a + b),
-        level_identified: problem.level_identified,
-        conditional_on_level: problem.holds_level(),
+        level_identified: problem.level.is_identified,
+        conditional_on_level: problem.level.is_held(),
         residuals: diagnostics::residuals(problem, fit),
         variance_samples: fit.statistics.draws,
         std_monte_carlo_error: fit.statistics.std_error,

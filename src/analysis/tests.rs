@@ -121,7 +121,7 @@ fn flow_predictions_match_the_linearised_ones_and_conserve_mass() {
 fn the_design_is_the_dense_greedy_one() {
     let (outcome, mut covariance) = fitted();
     let jacobian = pressures(&outcome).1 / 0.01;
-    let volumes = outcome.problem.prior.volumes().to_vec();
+    let volumes = outcome.problem.prior().volumes().to_vec();
     let average =
         |covariance: &Mat<f64>| dot(&volumes, &(0..81).map(|i| covariance[(i, i)]).collect::<Vec<_>>());
     let candidates = Candidates { sites: points(), quantities: vec!["pressure".into()], sigma: Some(0.01) };

@@ -1,7 +1,8 @@
 //! A run's outcome in plain words.
 
+use crate::inference::mcmc::Mixing;
 use crate::io::number::significant;
-use crate::result::summary::Summary;
+use crate::result::summary::{Interval, Summary};
 
 pub struct Finding {
     pub question: &'static str,
@@ -13,13 +14,33 @@ fn percent(share: f64) -> String {
     format!("{} %", significant(100.0 * share, 3))
 }
 
-fn convergence(summary: &Summary) -> Finding {
-    let answer = match summary.converged {
-        true => format!("Yes, after {} iterations.", summary.iterations),
-        false => format!(
-            "No: it was still improving after {} iterations. Raise inference.iterations and run again with --resume.",
-            summary.iterations
+/// Why a run that has not converged stopped, and what to do about it.
+pub fn unconverged(summary: &Summary) -> Option<String> {
+    const GO_ON: &str = "raise inference.iterations, and run again with --resume";
+    let iterations = summary.iterations;
+    (!summary.converged).then(|| match (&summary.mcmc, summary.stop_reason.as_str()) {
+        (Some(Mixing { r_hat, effective_samples, .. }), _) => {
+            format!(
+                "the chains have not mixed (R̂ = {}, {effective_samples:.0} effective samples); {GO_ON}",
+                significant(*r_hat, 3)
+            )
+        }
+        (None, "stalled") => format!(
+            "after {iterations} iterations no step made the fit better, though it is not at its best; \
+             look for extreme contrasts in k, or a noise that is fixed below what the mesh can resolve"
         ),
+        (None, _) => format!("it stopped at its limit, after {iterations} iterations; {GO_ON}"),
+    })
+}
+
+fn convergence(summary: &Summary) -> Finding {
+    let answer = match (unconverged(summary), &summary.mcmc) {
+        (Some(reason), _) => format!("No: {reason}."),
+        (None, Some(Mixing { chains, draws, r_hat, effective_samples, divergences })) => format!(
+            "Yes: {chains} chains of {draws} draws agree (R̂ = {}), and hold at least {effective_samples:.0} effective samples. {divergences} trajectories diverged.",
+            significant(*r_hat, 4)
+        ),
+        (None, None) => format!("Yes, after {} iterations.", summary.iterations),
     };
     Finding { question: "Did it converge?", good: summary.converged, answer }
 }
@@ -52,6 +73,9 @@ fn level(summary: &Summary) -> Finding {
         (true, _) => "Yes: the data determine the overall size of k.",
         (false, true) => {
             "No: multiplying k by a constant leaves the data unchanged. The level is held at the prior mean, and all uncertainties are conditional on it. One measurement of log k would settle it."
+        }
+        (false, false) if summary.method != "svi" => {
+            "No: multiplying k by a constant leaves the data unchanged. The prior alone places the level, and the uncertainties include that. One measurement of log k would settle it."
         }
         (false, false) => {
             "No: multiplying k by a constant leaves the data unchanged. The level follows the prior mean, and the uncertainties do not show this. One measurement of log k would settle it."
@@ -97,9 +121,27 @@ fn truth(summary: &Summary) -> Option<Finding> {
     Some(Finding { question: "How close is the truth?", good: coverage >= 0.85, answer })
 }
 
+/// The hyperparameters that were learned, for information.
+fn learned(summary: &Summary) -> Option<Finding> {
+    let describe = |(key, interval): (&String, &Interval)| {
+        let [mean, lower, upper] =
+            [interval.mean, interval.lower, interval.upper].map(|value| significant(value, 3));
+        format!("{key} = {mean} ({lower} to {upper})")
+    };
+    let parts: Vec<String> = summary.parameters.iter().map(describe).collect();
+    let answer =
+        format!("{}. These are 95 % intervals, and the field's include their uncertainty.", parts.join(", "));
+    (!parts.is_empty()).then_some(Finding {
+        question: "What else was learned?",
+        good: summary.converged,
+        answer,
+    })
+}
+
 pub fn findings(summary: &Summary) -> Vec<Finding> {
     [convergence(summary), noise(summary), level(summary), fit(summary)]
         .into_iter()
+        .chain(learned(summary))
         .chain(truth(summary))
         .collect()
 }

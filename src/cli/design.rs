@@ -33,7 +33,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     let outcome = Outcome::read(&arguments.directory)?;
-    outcome.problem.level_warning().into_iter().for_each(console::warn);
+    outcome.problem.level.warning().into_iter().for_each(console::warn);
     let dim = outcome.problem.space.dim();
     let candidates = Candidates {
         sites: Observations::read(&arguments.candidates, dim)?,

@@ -12,6 +12,7 @@ use crate::io::{checkpoint, history};
 use crate::problem::{Error, Problem, Result};
 use crate::report;
 use crate::result::fingerprint::Fingerprint;
+use crate::result::resumption::{Resumption, is_digest_of};
 use crate::result::summary::{self, Summary};
 use crate::result::{Outcome, POSTERIOR_H5, POSTERIOR_VTU};
 use crate::store::Store;
@@ -40,18 +41,27 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     crate::io::directory::check_writable(&arguments.config.directory(&config))?;
     let mut problem = Problem::new(config, &mut console::note)?;
     let directory = Directory::claim(&arguments.config.directory(&problem.config))?;
-    problem.level_warning().into_iter().for_each(console::warn);
-    let fingerprint = Fingerprint::of(&problem);
-    let digest = fingerprint.digest(&problem);
+    problem.level.warning().into_iter().for_each(console::warn);
+
     if arguments.resume
         && RESULTS.iter().all(|name| directory.file(name).exists())
         && let Some(finished) =
-            Summary::read(directory.path()).ok().filter(|summary| summary.digest == digest)
+            Summary::read(directory.path()).ok().filter(|summary| is_digest_of(&problem, &summary.digest))
     {
         console::note(format!("{} is finished already", directory.path().display()));
         return console::print_object(&json!(finished), json);
     }
-    let checkpoint = prepare(arguments, &directory, &fingerprint)?;
+    let checkpoint = prepare(arguments, &directory)?;
+    let resumption =
+        checkpoint.as_ref().map(|store| Resumption::of(&problem, store, directory.path())).transpose()?;
+    if let Some(config) =
+        problem.config.first_edition().filter(|_| resumption == Some(Resumption::FirstEdition))
+    {
+        console::note("this run began under bfr 0.1.0, and keeps its model; --force fits it anew".into());
+        problem = Problem::new(config, &mut drop)?;
+    }
+    let fingerprint = Fingerprint::of(&problem, &problem.config);
+    let digest = fingerprint.digest(&problem.config);
 
     let earlier = checkpoint.as_ref().map(Journal::history_in).transpose()?.unwrap_or_default();
     let history = history::HistoryFile::create(&directory.file(history::FILE), &earlier)?;
@@ -60,6 +70,10 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     let before_method = started.elapsed().as_secs_f64();
     let mut journal = Journal::new(&mut watcher);
     checkpoint.map(|checkpoint| journal.resume(checkpoint)).transpose()?;
+    if resumption == Some(Resumption::AsStart) {
+        console::note("this checkpoint is from bfr 0.1.0; its field serves as the start of a new fit".into());
+        journal.restart_newton(problem.coarser_meshes());
+    }
     let fit = problem
         .infer(&mut journal)
         .map(|fit| (crate::analysis::summarise(&problem, &fit, &journal, digest), fit));
@@ -79,21 +93,15 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     if arguments.timings {
         console::say(&watcher.timings());
     }
-    if !outcome.summary.converged {
-        console::warn(
-            "the convergence test was not met; raise inference.iterations and add --resume to go on".into(),
-        );
+    if let Some(reason) = crate::analysis::verdict::unconverged(&outcome.summary) {
+        console::warn(format!("the convergence test was not met: {reason}"));
     }
     console::note(format!("wrote {}; open {} to see it", directory.path().display(), report::FILE));
     console::print_object(&json!(outcome.summary), json)
 }
 
 /// Clears the way for a run, and returns the checkpoint to continue from.
-fn prepare(
-    arguments: &Arguments,
-    directory: &Directory,
-    fingerprint: &Fingerprint,
-) -> Result<Option<Store<'static>>> {
+fn prepare(arguments: &Arguments, directory: &Directory) -> Result<Option<Store<'static>>> {
     let force = arguments.config.force;
     if !arguments.resume {
         let files = [&RESULTS[..], &checkpoint::FILES].concat();
@@ -105,7 +113,7 @@ fn prepare(
         return Ok(directory.remove(&files).map(|()| None)?);
     }
     match checkpoint::load(directory, console::warn)? {
-        Some(checkpoint) => fingerprint.verify(&checkpoint, directory.path()).map(|()| Some(checkpoint)),
+        Some(checkpoint) => Ok(Some(checkpoint)),
         None => {
             let remedy = "it has other settings and no checkpoint to resume from, so overwrite it with --force, or choose another --output";
             directory.protect(&RESULTS, force, remedy).map(|()| None).map_err(Error::from)

@@ -88,7 +88,7 @@ fn thresholds(arguments: &Arguments, outcome: &Outcome, directory: &Directory) -
         .iter()
         .map(|&k| (format!("k_below_{k:e}"), outcome.exceedance(k).iter().map(|p| 1.0 - p).collect()));
     let (fields, volumes): (Vec<(String, Vec<f64>)>, _) =
-        (above.chain(below).collect(), outcome.problem.prior.volumes());
+        (above.chain(below).collect(), outcome.problem.prior().volumes());
     let path = directory.file(PROBABILITY);
     vtu::write(
         &path,
@@ -113,7 +113,7 @@ fn thresholds(arguments: &Arguments, outcome: &Outcome, directory: &Directory) -
 
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     let outcome = Outcome::read(&arguments.directory)?;
-    outcome.problem.level_warning().into_iter().for_each(console::warn);
+    outcome.problem.level.warning().into_iter().for_each(console::warn);
     let dim = outcome.problem.space.dim();
     let read = |path: &Option<PathBuf>| path.as_ref().map(|path| Observations::read(path, dim)).transpose();
     let points = read(&arguments.points)?;

@@ -13,7 +13,8 @@ const FILES: [&str; 2] = ["prior.h5", "prior.vtu"];
 /// Draw exact samples from the prior, into prior.h5 and prior.vtu
 #[derive(clap::Args)]
 #[command(
-    after_help = "A precision that is to be learned counts as 1, as in the paper's figure, and a mean that is not given as 0.\n\n\
+    after_help = "A precision that is to be learned counts as 1, as in the paper's figure, and a mean that is not given as 0. \
+With a range that is to be learned, the draws have half the mesh's size as their range, and σ = 1.\n\n\
 Example:\n  bfr sample-prior config.toml -n 3 --set prior.range=0.5 --set prior.sigma=1"
 )]
 pub struct Arguments {

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use crate::formula::{Formula, FormulaError};
+use crate::inference::HessianSolver;
 use crate::inference::svi::{FamilyKind, NaturalGradient, OptimizerKind, Start};
 use crate::prior;
 
@@ -165,6 +166,7 @@ pub struct Prior {
     pub sigma: Option<f64>,
     pub precision: Option<NumberOrText>,
     pub robin: bool,
+    pub hold_level: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -177,7 +179,7 @@ pub enum Mean {
 #[derive(Deserialize)]
 #[serde(untagged)]
 pub enum Lengths {
-    Same(f64),
+    Same(NumberOrText),
     ByAxis(Vec<f64>),
 }
 
@@ -190,8 +192,9 @@ pub struct Noise {
 #[derive(Deserialize)]
 #[serde(tag = "method", rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Inference {
-    Laplace { iterations: usize, variance_samples: Option<usize> },
+    Laplace { iterations: usize, variance_samples: Option<usize>, hessian: Option<HessianSolver> },
     Svi(Svi),
+    Mcmc { iterations: usize, chains: usize, warmup: usize, hessian: Option<HessianSolver> },
 }
 
 #[derive(Deserialize)]
@@ -199,6 +202,7 @@ pub enum Inference {
 pub struct Svi {
     pub iterations: usize,
     pub variance_samples: Option<usize>,
+    pub hessian: Option<HessianSolver>,
     pub family: FamilyKind,
     pub bandwidth: usize,
     pub start: Start,
@@ -242,7 +246,7 @@ mod tests {
             Kind::Field => &["1", "x + y"],
             Kind::Precision => &["learn", "2"],
             Kind::Position | Kind::Counts => &["[2, 2]"],
-            Kind::Lengths => &["1", "[1, 2]"],
+            Kind::Lengths => &["learn", "1", "[1, 2]"],
             Kind::Wells => &["[{ position = [0, 0], rate = 1, name = 7 }]"],
             Kind::Quantities => &["['p']"],
             Kind::Points => &["3", "a.csv", "[[0, 0]]"],
@@ -273,7 +277,7 @@ mod tests {
                     Ok(config) => assert!(config.settings().any(|(name, _)| name == path), "{options:?}"),
                     // The checks between keys come after the document is read.
                     Err(error) => assert!(
-                        matches!(error, ConfigError::Invalid(_)) && key.path.starts_with(['m', 'p']),
+                        matches!(error, ConfigError::Invalid(_)) && key.path.starts_with(['m', 'p', 'o']),
                         "{options:?}: {error}"
                     ),
                 }

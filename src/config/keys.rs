@@ -21,7 +21,7 @@ pub enum Kind {
     Position,
     /// Two or three positive integers.
     Counts,
-    /// A positive number, or one for each axis.
+    /// `"learn"`, a positive number, or one for each axis.
     Lengths,
     Wells,
     Quantities,
@@ -109,19 +109,23 @@ pub const KEYS: &[Key] = &[
     key("observations.holdout", Fraction, "0.0", "The share of rows kept out of the fit, to test it on."),
 
     key("prior.kind", Choice(&["spde", "laplacian"]), "\"spde\"", "The precision δ·A\\*M⁻¹A\\*, or δ·A\\*."),
-    key("prior.mean", Field, "", "The mean of log k. By default the constant that fits the data best, or 0 if they cannot tell."),
+    key("prior.mean", Field, "", "The mean of log k. Without it, or with a learned range, a constant in it is learned."),
     key("prior.mean.file", Path, "", "Or a table of positions and `log_k`."),
-    key("prior.range", Lengths, "", "The distance at which the correlation has fallen to about 0.14."),
-    key("prior.kappa2", Positive, "", "Or κ² itself. With neither, κ² = 4·10⁻⁴/L² for a mesh whose longest side is L."),
-    key("prior.sigma", Positive, "", "The standard deviation of log k. It needs `range` or `kappa2`."),
+    key("prior.range", Lengths, "", "The distance at which the correlation has fallen to about 0.14. Learned by default, if the prior is `spde` without `kappa2` or `precision` and the method is not `svi`."),
+    key("prior.kappa2", Positive, "", "Or κ² itself. Where neither is given or learned, κ² = 4·10⁻⁴/L² for a mesh whose longest side is L."),
+    key("prior.sigma", Positive, "", "The standard deviation of log k. It needs a range, given or learned, or `kappa2`."),
     key("prior.precision", Precision, "\"learn\"", "Or δ itself.").only(Scope::Unless("prior.sigma")),
-    key("prior.robin", Boolean, "", "Keeps the variance from swelling at the boundary. On by default if `range` is given."),
+    key("prior.robin", Boolean, "", "Keeps the variance from swelling at the boundary. On by default with a range."),
+    key("prior.hold_level", Boolean, "", "Holds the volume average of log k at the prior mean's. By default, if neither the data nor a complete prior determine it."),
 
     key("noise.precision", Precision, "\"learn\"", "τ = 1/σ² of the measurements that have no `sigma_` of their own."),
 
-    key("inference.method", Choice(&["laplace", "svi"]), "\"laplace\"", "Gauss-Newton with a Laplace posterior, or variational inference."),
-    key("inference.iterations", Integer(1, 100_000_000), "", "svi: 500 by default, or 2,000 from a Newton start. laplace: the most Newton steps on each mesh, 40 by default."),
-    key("inference.variance_samples", Integer(4, 1_000_000), "", "The draws behind the standard deviations; by default 32 to 1,024, by their cost."),
+    key("inference.method", Choice(&["laplace", "svi", "mcmc"]), "\"laplace\"", "Gauss-Newton with a Laplace posterior, variational inference, or exact samples."),
+    key("inference.iterations", Integer(1, 100_000_000), "", "svi: 500 by default, or 2,000 from a Newton start. laplace: the most Newton steps on each mesh, 40 by default. mcmc: the draws of each chain, 1,000 by default."),
+    key("inference.hessian", Choice(&["auto", "direct", "iterative"]), "", "How Newton's method solves: by default `direct` up to 1,200 measurements and 10⁸ entries of the Jacobian. The posterior is the same."),
+    key("inference.chains", Integer(1, 64), "4", "mcmc: the chains. Multiples of 4 fill the SIMD lanes.").only(Scope::Method(&["mcmc"])),
+    key("inference.warmup", Integer(0, 1_000_000), "200", "mcmc: the iterations that tune each chain, and are dropped.").only(Scope::Method(&["mcmc"])),
+    key("inference.variance_samples", Integer(4, 1_000_000), "", "The draws behind the standard deviations; by default 32 to 1,024, by their cost.").only(Scope::Method(&["laplace", "svi"])),
     key("inference.family", Choice(&["sparse-precision", "mean-field", "banded-covariance", "point"]), "\"sparse-precision\"", "svi: the variational family.").only(Scope::Method(&["svi"])),
     key("inference.bandwidth", Integer(0, 1000), "10", "svi: the off-diagonals of `banded-covariance`.").only(Scope::Method(&["svi"])),
     key("inference.start", Choice(&["incomplete-cholesky", "diagonal", "newton"]), "\"incomplete-cholesky\"", "svi: the first two start at the prior mean. `newton` starts at the mode, and keeps its δ and τ.").only(Scope::Method(&["svi"])),

@@ -51,6 +51,8 @@ pub struct Config {
     pub overrides: Vec<String>,
     /// Keys that were written and have no effect.
     pub warnings: Vec<String>,
+    pub edition: Edition,
+    layers: Layers,
     resolved: Resolved,
 }
 
@@ -59,23 +61,30 @@ impl Config {
         let mut layers = Layers::default();
         layers.add_file(path, &mut Vec::new())?;
         overrides.iter().try_for_each(|assignment| layers.add_override(assignment))?;
-        Ok(Self { overrides: overrides.to_vec(), ..Self::interpret(&layers, path)? })
+        Ok(Self { overrides: overrides.to_vec(), ..Self::interpret(layers, path, Edition::Current)? })
+    }
+
+    /// The same files and options as release 0.1.0 understood them, if it did.
+    pub fn first_edition(&self) -> Option<Self> {
+        let config = Self::interpret(self.layers.clone(), &self.path, Edition::First).ok()?;
+        Some(Self { overrides: self.overrides.clone(), ..config })
     }
 
     /// A resolved config from its text; `path` stands for it in messages.
-    pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+    pub fn parse(text: &str, path: &Path, edition: Edition) -> Result<Self, ConfigError> {
         let mut layers = Layers::default();
         layers.add_text(text, path, Path::new(""), &mut Vec::new())?;
-        Self::interpret(&layers, path)
+        Self::interpret(layers, path, edition)
     }
 
-    fn interpret(layers: &Layers, path: &Path) -> Result<Self, ConfigError> {
-        let (resolved, warnings) = Resolved::new(layers)?;
-        let places = Places::new(layers, path);
+    fn interpret(layers: Layers, path: &Path, edition: Edition) -> Result<Self, ConfigError> {
+        let (resolved, warnings) = Resolved::new(&layers, edition)?;
+        let places = Places::new(&layers, path);
         sections::require_parts(&resolved, &places)?;
         let Document { seed, mesh, flow, truth, observations, prior, noise, inference, solver, output } =
             resolved.table().try_into()?;
         let solver_tolerance = sections::solver_tolerance(&solver, &places)?;
+        let inference = sections::inference(inference, output.samples, solver_tolerance, &places)?;
         Ok(Self {
             path: path.to_owned(),
             seed,
@@ -85,15 +94,17 @@ impl Config {
             holdout: places.locate("observations.holdout", observations.holdout),
             data: sections::data(observations, truth.is_some(), &places)?,
             truth: truth.map(|truth| sections::truth(truth, &places)),
-            prior: sections::prior(prior, &places.within("prior"))?,
+            prior: sections::prior(prior, &inference.method, edition, &places.within("prior"))?,
             noise_precision: noise.precision.fixed(),
-            inference: sections::inference(inference, output.samples, solver_tolerance),
+            inference,
             solver_tolerance,
             directory: output.directory,
             checkpoint_seconds: output.checkpoint_seconds,
             overrides: Vec::new(),
             warnings,
+            edition,
             resolved,
+            layers,
         })
     }
 

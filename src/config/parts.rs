@@ -6,6 +6,14 @@ use crate::formula::Formula;
 use crate::mesh::generate::Shell;
 use crate::prior;
 
+/// The statistical model that a config stands for. A stored result keeps the one that it was made with.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Edition {
+    /// Of release 0.1.0: no range or constant is learned, and no domain counts as thin.
+    First = 1,
+    Current = 2,
+}
+
 /// A value with its key and the place where it was written, for errors that only show later.
 #[derive(Clone, Debug)]
 pub struct Located<T> {
@@ -66,10 +74,8 @@ pub enum DataSource {
 
 #[derive(Clone, Debug)]
 pub struct PriorConfig {
-    pub kind: prior::Kind,
     pub mean: Option<FieldSource>,
-    pub correlation: Located<prior::Correlation>,
-    pub robin: bool,
-    pub sigma: Option<f64>,
-    pub precision: Option<f64>,
+    /// Located at its range.
+    pub recipe: Located<prior::Recipe>,
+    pub hold_level: Option<bool>,
 }

@@ -7,6 +7,7 @@ use toml::{Table, Value};
 use super::ConfigError;
 use super::keys::{KEYS, Key, Scope};
 use super::layers::Layers;
+use super::parts::Edition;
 use crate::inference::NEWTON_STEPS;
 
 /// Tables whose defaults apply only if the user has written into them, as those with a chosen name do.
@@ -15,6 +16,7 @@ const OPTIONAL_TABLES: [&str; 2] = ["observations.synthetic", "observations.synt
 const SHELL_DIMENSION: i64 = 3;
 const SVI_ITERATIONS: i64 = 500;
 const ITERATIONS_FROM_NEWTON: i64 = 2000;
+const CHAIN_DRAWS: i64 = 1000;
 const DECAY_FROM_NEWTON: f64 = 200.0;
 
 /// Values by their paths. Checkpoints compare these, so a value keeps the form in which it was written.
@@ -27,11 +29,11 @@ fn split(dotted: &str) -> Vec<String> {
 
 impl Resolved {
     /// Also returns a warning for each key that was written and has no effect.
-    pub fn new(layers: &Layers) -> Result<(Self, Vec<String>), ConfigError> {
+    pub fn new(layers: &Layers, edition: Edition) -> Result<(Self, Vec<String>), ConfigError> {
         let mut resolved =
             Self(layers.entries.iter().map(|(path, (value, _))| (path.clone(), value.clone())).collect());
         KEYS.iter().for_each(|key| resolved.add_default(key));
-        resolved.add_dependent_defaults();
+        resolved.add_dependent_defaults(edition);
         let mut warnings = Vec::new();
         for path in resolved.0.keys().cloned().collect::<Vec<_>>() {
             let Some(scope) = Key::find(&path).map(|key| key.scope) else { continue };
@@ -103,7 +105,7 @@ impl Resolved {
         self.0.entry(split(dotted)).or_insert(default.into());
     }
 
-    fn add_dependent_defaults(&mut self) {
+    fn add_dependent_defaults(&mut self, edition: Edition) {
         if self.has("mesh.file") {
             self.suggest("mesh.kind", "gmsh");
         }
@@ -114,11 +116,18 @@ impl Resolved {
             self.suggest("mesh.min", vec![0.0; dim]);
             self.suggest("mesh.max", vec![1.0; dim]);
         }
+        let is_open = self.word("prior.kind") == Some("spde")
+            && !self.has("prior.kappa2")
+            && self.word("prior.precision") == Some("learn");
+        if is_open && edition != Edition::First && self.word("inference.method") != Some("svi") {
+            self.suggest("prior.range", "learn");
+        }
         self.suggest("prior.robin", self.has("prior.range"));
         let from_newton = self.word("inference.start") == Some("newton");
         let iterations = match (self.word("inference.method"), from_newton) {
             (Some("svi"), true) => ITERATIONS_FROM_NEWTON,
             (Some("svi"), false) => SVI_ITERATIONS,
+            (Some("mcmc"), _) => CHAIN_DRAWS,
             _ => NEWTON_STEPS as i64,
         };
         self.suggest("inference.iterations", iterations);

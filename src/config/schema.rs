@@ -20,7 +20,7 @@ fn of_kind(kind: Kind) -> Value {
         Kind::Precision => json!({ "anyOf": [{ "const": "learn" }, positive] }),
         Kind::Position => position,
         Kind::Counts => per_axis(json!({ "type": "integer", "minimum": 1 })),
-        Kind::Lengths => json!({ "anyOf": [positive, per_axis(positive.clone())] }),
+        Kind::Lengths => json!({ "anyOf": [{ "const": "learn" }, positive, per_axis(positive.clone())] }),
         Kind::Wells => json!({ "type": "array", "items": {
             "type": "object",
             "properties": { "position": position, "rate": { "type": "number" }, "name": {} },

@@ -3,13 +3,14 @@
 use super::ConfigError;
 use super::document::{self, Condition, Flow, Inference, Lengths, Mean, Mesh, Truth};
 use super::parts::{
-    BoundaryConfig, DataSource, ExperimentConfig, FieldSource, MeshSource, Points, PriorConfig, WellConfig,
+    BoundaryConfig, DataSource, Edition, ExperimentConfig, FieldSource, MeshSource, Points, PriorConfig,
+    WellConfig,
 };
 use super::places::Places;
 use super::resolve::Resolved;
 use crate::formula::Formula;
 use crate::inference::statistics::Draws;
-use crate::inference::{self, Method, NEWTON_STEPS, svi};
+use crate::inference::{self, HessianSolver, Method, NEWTON_STEPS, mcmc, svi};
 use crate::linalg::dot;
 use crate::mesh::generate::Shell;
 use crate::prior::{self, Correlation};
@@ -183,14 +184,28 @@ pub fn data(
     Ok(Some(DataSource::Synthetic { points: places.locate("points", points), quantities, snr }))
 }
 
-pub fn prior(prior: document::Prior, places: &Places) -> Result<PriorConfig> {
-    let document::Prior { kind, mean, range, kappa2, sigma, precision, robin } = prior;
+pub fn prior(
+    prior: document::Prior,
+    method: &Method,
+    edition: Edition,
+    places: &Places,
+) -> Result<PriorConfig> {
+    let document::Prior { kind, mean, range, kappa2, sigma, precision, robin, hold_level } = prior;
     let correlation = match (range, kappa2) {
-        (Some(Lengths::Same(range)), _) => Correlation::Range(vec![range]),
+        (Some(Lengths::Same(range)), _) => {
+            range.fixed().map_or(Correlation::Learned, |range| Correlation::Range(vec![range]))
+        }
         (Some(Lengths::ByAxis(ranges)), _) => Correlation::Range(ranges),
         (None, Some(kappa2)) => Correlation::Kappa2(kappa2),
         (None, None) => Correlation::Domain,
     };
+    if correlation == Correlation::Learned && (kind != prior::Kind::Spde || matches!(method, Method::Svi(_)))
+    {
+        return Err(places.error(
+            "range",
+            "can be learned only for kind = \"spde\", by the method \"laplace\" or \"mcmc\"; give a number",
+        ));
+    }
     if sigma.is_some() && (correlation == Correlation::Domain || kind != prior::Kind::Spde) {
         return Err(places.error("sigma", "is defined only for kind = \"spde\" with a `range` or `kappa2`; add one, or set `precision` instead"));
     }
@@ -199,19 +214,33 @@ pub fn prior(prior: document::Prior, places: &Places) -> Result<PriorConfig> {
         Mean::File { file } => FieldSource::File(places.locate("mean.file", file)),
     });
     let precision = precision.and_then(|precision| precision.fixed());
-    Ok(PriorConfig { kind, mean, correlation: places.locate("range", correlation), robin, sigma, precision })
+    let recipe =
+        prior::Recipe { kind, correlation, robin, fits_slabs: edition != Edition::First, sigma, precision };
+    Ok(PriorConfig { mean, recipe: places.locate("range", recipe), hold_level })
 }
 
-pub fn inference(inference: Inference, kept: usize, solver_tolerance: Option<f64>) -> inference::Settings {
-    let (for_variances, newton_steps, method) = match inference {
-        Inference::Laplace { iterations, variance_samples } => {
-            (variance_samples, iterations, Method::Laplace)
+pub fn inference(
+    inference: Inference,
+    kept: usize,
+    solver_tolerance: Option<f64>,
+    places: &Places,
+) -> Result<inference::Settings> {
+    let (for_variances, newton_steps, hessian, method) = match inference {
+        Inference::Laplace { iterations, variance_samples, hessian } => {
+            (variance_samples, iterations, hessian, Method::Laplace)
         }
         Inference::Svi(svi) => {
-            (svi.variance_samples, NEWTON_STEPS, Method::Svi(variational(svi, solver_tolerance)))
+            (svi.variance_samples, NEWTON_STEPS, svi.hessian, Method::Svi(variational(svi, solver_tolerance)))
+        }
+        Inference::Mcmc { iterations, chains, .. } if iterations * chains < kept.max(2) => {
+            return Err(places.error("inference.iterations", format!("gives the chains fewer draws than the {} that are to be stored; raise it, or lower `output.samples`", kept.max(2))));
+        }
+        Inference::Mcmc { iterations, chains, warmup, hessian } => {
+            (None, NEWTON_STEPS, hessian, Method::Mcmc(mcmc::Settings { chains, warmup, draws: iterations }))
         }
     };
-    inference::Settings { method, newton_steps, draws: Draws { for_variances, kept } }
+    let hessian_solver = hessian.unwrap_or(HessianSolver::Auto);
+    Ok(inference::Settings { method, newton_steps, hessian_solver, draws: Draws { for_variances, kept } })
 }
 
 fn variational(svi: document::Svi, solver_tolerance: Option<f64>) -> svi::Settings {

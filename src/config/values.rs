@@ -41,7 +41,7 @@ fn tidy(kind: Kind, value: Value) -> Value {
     };
     match (kind, value) {
         (Kind::Choice(choices), Value::String(word)) => spell(word, choices).into(),
-        (Kind::Precision, Value::String(word)) => spell(word, &["learn"]).into(),
+        (Kind::Precision | Kind::Lengths, Value::String(word)) => spell(word, &["learn"]).into(),
         (Kind::Quantities, Value::String(word)) => spell(word, &QUANTITIES).into(),
         (Kind::Integer(..) | Kind::Counts, Value::Float(x)) if x.fract() == 0.0 && x.abs() < 1e15 => {
             (x as i64).into()
@@ -74,7 +74,7 @@ impl Kind {
             Self::Precision => "\"learn\" or a positive number".into(),
             Self::Position => "a list of 2 or 3 numbers".into(),
             Self::Counts => "a list of 2 or 3 positive integers".into(),
-            Self::Lengths => "a positive number, or a list of one for each axis".into(),
+            Self::Lengths => "\"learn\", a positive number, or a list of one for each axis".into(),
             Self::Wells => "a list of { position = [x, y, z], rate = number }".into(),
             Self::Quantities => format!("a list out of {}", quoted(&QUANTITIES)),
             Self::Points => "a list of positions, a path, or a count up to 10000000".into(),
@@ -108,8 +108,12 @@ impl Kind {
             Self::Precision => value.as_str() == Some("learn") || number(&value).filter(positive).is_some(),
             Self::Position => is_position(&value),
             Self::Counts => is_position(&value) && all(&|item| integer_within(item, 1, i64::MAX)),
-            Self::Lengths => numbers(&value)
-                .is_some_and(|lengths| (1..=3).contains(&lengths.len()) && lengths.iter().all(positive)),
+            Self::Lengths => {
+                value.as_str() == Some("learn")
+                    || numbers(&value).is_some_and(|lengths| {
+                        (1..=3).contains(&lengths.len()) && lengths.iter().all(positive)
+                    })
+            }
             Self::Wells => all(&is_well),
             Self::Quantities => {
                 filled && all(&|item| item.as_str().is_some_and(|word| QUANTITIES.contains(&word)))

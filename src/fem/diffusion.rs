@@ -10,7 +10,7 @@ use super::{Space, specialized};
 use crate::linalg::random::Stream;
 use crate::linalg::simd::{Vector, load, prefetch, unload, unroll};
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, LANES, Lanes, parallel};
+use crate::linalg::{Batch, LANES, Lanes, dot, parallel};
 use crate::mesh::Point;
 use crate::mesh::reference::{corner_values, node_count, node_position, shape_values};
 
@@ -24,6 +24,34 @@ pub struct Coefficients {
     pub anisotropy: Point,
     /// β in n·H∇x + β·√(n·Hn)·x = 0 on the boundary; zero is the natural condition.
     pub robin: f64,
+    /// Another β for the two flat sides of a thin domain.
+    pub flat_sides: Option<FlatSides>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct FlatSides {
+    /// A unit vector, in coordinates in which H is the identity.
+    pub normal: Point,
+    pub robin: f64,
+}
+
+impl Coefficients {
+    /// A face's normal in coordinates in which H is the identity.
+    pub fn scaled(anisotropy: Point, normal: Point) -> Point {
+        std::array::from_fn(|i| normal[i] * anisotropy[i].sqrt())
+    }
+
+    /// Whether a scaled normal is within 45° of the unit vector `across`, or of its opposite.
+    pub fn is_flat(normal: Point, across: Point) -> bool {
+        2.0 * dot(&normal, &across).powi(2) > dot(&normal, &normal)
+    }
+
+    fn robin_at(&self, normal: Point) -> f64 {
+        let sides = self
+            .flat_sides
+            .filter(|sides| Self::is_flat(Self::scaled(self.anisotropy, normal), sides.normal));
+        sides.map_or(self.robin, |sides| sides.robin)
+    }
 }
 
 pub struct Diffusion {
@@ -53,7 +81,8 @@ impl Diffusion {
             .collect();
         let robin_root = sparse::from_rows((points.len(), space.node_count()), |index, row| {
             let (cell, point) = &points[index];
-            let root = (coefficients.robin * product(point.normal, point.normal).sqrt()).sqrt();
+            let root =
+                (coefficients.robin_at(point.normal) * product(point.normal, point.normal).sqrt()).sqrt();
             let values = shape_values(space.dim(), point.at).map(|value| value * root);
             row.extend(space.mesh.cell(*cell).iter().copied().zip(values).filter(|entry| entry.1 != 0.0));
         });

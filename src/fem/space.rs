@@ -133,8 +133,8 @@ impl Space {
             at[axis] = end as f64;
             for other in (0..self.dim()).filter(|&other| other != axis) {
                 at[other] = POINTS[rest % 3];
-                weight = weight * WEIGHTS[rest % 3];
-                rest = rest / 3;
+                weight *= WEIGHTS[rest % 3];
+                rest /= 3;
             }
             FacePoint {
                 at,

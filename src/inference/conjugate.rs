@@ -22,6 +22,6 @@ pub fn noise_precisions(data: &Data, residuals: &Batch) -> Vec<Lanes> {
 
 /// δ: fixed, or learned from the roughness of a field with `count` degrees of freedom.
 pub fn prior_precision(target: &Target, count: f64, roughness: Lanes) -> Lanes {
-    let unit = target.prior.natural_precision().recip();
-    roughness.map(|roughness| target.fixed_prior_precision.unwrap_or(precision(count, roughness, unit)))
+    let unit = target.prior().natural_precision().recip();
+    roughness.map(|roughness| target.priors.fixed_precision(0).unwrap_or(precision(count, roughness, unit)))
 }

@@ -11,4 +11,10 @@ pub trait Covariance {
 
     /// Σ·x.
     fn apply(&self, x: &Batch) -> Result<Batch>;
+
+    /// For an approximation that linearises the model: the changes that bring some of its draws about `mean` back to where
+    /// the model predicts the measurements as the linearisation does.
+    fn pull_to_data(&self, _fields: &Batch, _mean: &[f64]) -> Result<Option<Batch>> {
+        Ok(None)
+    }
 }

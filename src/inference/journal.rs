@@ -60,18 +60,21 @@ pub(super) enum Stage {
     Newton(usize),
     Svi,
     Sampling,
+    Chains,
 }
 
 impl Stage {
     /// The codes are part of the checkpoint format. Those below the first count meshes.
     const SVI_CODE: usize = 100;
     const SAMPLING_CODE: usize = 200;
+    const CHAINS_CODE: usize = 300;
 
     fn code(self) -> usize {
         match self {
             Self::Newton(level) => level,
             Self::Svi => Self::SVI_CODE,
             Self::Sampling => Self::SAMPLING_CODE,
+            Self::Chains => Self::CHAINS_CODE,
         }
     }
 
@@ -79,6 +82,7 @@ impl Stage {
         match code {
             Self::SVI_CODE => Self::Svi,
             Self::SAMPLING_CODE => Self::Sampling,
+            Self::CHAINS_CODE => Self::Chains,
             level => Self::Newton(level),
         }
     }
@@ -129,6 +133,13 @@ impl<'a> Journal<'a> {
         Ok(())
     }
 
+    /// Has Newton's method start anew from the field of the checkpoint, which is on the mesh of its stage or the finest.
+    pub fn restart_newton(&mut self, finest: usize) {
+        if let Some((stage @ Stage::Sampling, _)) = &mut self.checkpoint {
+            *stage = Stage::Newton(finest);
+        }
+    }
+
     /// The time spent on the method, before any interruption too.
     pub fn seconds(&self) -> f64 {
         self.earlier_seconds + self.started.elapsed().as_secs_f64()
@@ -166,8 +177,8 @@ impl<'a> Journal<'a> {
             elbo,
             mean_error: target.mean_error(&estimate.mean),
             predictive_residual,
-            noise_precision: target.data.mean_precisions(&estimate.precisions.noise)[0],
-            prior_precision: estimate.precisions.prior,
+            noise_precision: target.data.mean_precisions(&estimate.hyper.noise)[0],
+            prior_precision: estimate.hyper.prior,
             dimension: target.dimension(),
             solves: self.solves,
             seconds: self.seconds(),

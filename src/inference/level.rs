@@ -68,8 +68,8 @@ pub struct Projection<'a>(Option<(&'a [f64], f64)>);
 
 impl<'a> Projection<'a> {
     pub fn of(target: &Target<'a>) -> Self {
-        let volumes = target.prior.volumes();
-        Self(target.hold_level.then(|| (volumes, volumes.iter().sum())))
+        let volumes = target.prior().volumes();
+        Self(target.holds_level().then(|| (volumes, volumes.iter().sum())))
     }
 
     /// Π·x.

@@ -3,10 +3,12 @@
 use super::error::Result;
 use super::estimate::Estimate;
 use super::journal::{Journal, Stage};
+use super::laplace::newton;
+use super::parameters::Parameters;
 use super::settings::{Method, Settings};
 use super::statistics::Statistics;
 use super::target::Target;
-use super::{laplace, svi};
+use super::{laplace, mcmc, svi};
 
 /// The same problem on a coarser mesh, to find a start on.
 pub struct Coarser<'a> {
@@ -17,11 +19,18 @@ pub struct Coarser<'a> {
 /// Interpolates a field to the next finer mesh.
 pub type Prolongation<'a> = Box<dyn Fn(&[f64]) -> Vec<f64> + 'a>;
 
-/// A finished approximation.
+/// How a posterior is spread about its mean.
+pub enum Form {
+    Variational(Box<dyn svi::Family>),
+    Laplace(laplace::Approximation),
+    Chains(mcmc::Samples, mcmc::Mixing),
+}
+
+/// A finished posterior.
 pub struct Fit {
     pub estimate: Estimate,
-    /// The variational covariance; the Laplace one is rebuilt from the estimate.
-    pub family: Option<Box<dyn svi::Family>>,
+    pub form: Form,
+    pub parameters: Parameters,
     pub statistics: Statistics,
 }
 
@@ -37,16 +46,17 @@ pub fn infer(
         let finest = coarser.len();
         for (index, Coarser { target, prolong }) in coarser.into_iter().enumerate() {
             if journal.enter(Stage::Newton(index)) {
-                let mut estimate =
-                    laplace::newton::fit(&target, start, settings.newton_steps, false, journal)?;
-                let prior_mean = target.prior.mean();
+                let mesh = newton::Mesh { is_finest: false, is_coarsest: index == 0 };
+                let mut estimate = newton::fit(&target, start, settings.newton_steps, mesh, journal)?;
+                let prior_mean = target.prior().mean();
                 estimate.mean =
                     prolong(&estimate.mean.iter().zip(prior_mean).map(|(x, m)| x - m).collect::<Vec<_>>());
                 start = Some(estimate);
             }
         }
         if journal.enter(Stage::Newton(finest)) {
-            start = Some(laplace::newton::fit(target, start, settings.newton_steps, true, journal)?);
+            let mesh = newton::Mesh { is_finest: true, is_coarsest: finest == 0 };
+            start = Some(newton::fit(target, start, settings.newton_steps, mesh, journal)?);
         }
     }
     match &settings.method {
@@ -54,12 +64,24 @@ pub fn infer(
             journal.enter(Stage::Svi);
             let (estimate, family) = svi::fit(target, svi, start, journal)?;
             let statistics = svi::statistics(target, &estimate, &*family, settings.draws, journal)?;
-            Ok(Fit { estimate, family: Some(family), statistics })
+            Ok(Fit {
+                estimate,
+                form: Form::Variational(family),
+                parameters: Parameters::default(),
+                statistics,
+            })
         }
         Method::Laplace => {
             journal.enter(Stage::Sampling);
-            let (estimate, statistics) = laplace::statistics(target, start, settings.draws, journal)?;
-            Ok(Fit { estimate, family: None, statistics })
+            let laplace::Sampled { estimate, approximation, parameters, statistics } =
+                laplace::statistics(target, start, settings.draws, journal)?;
+            Ok(Fit { estimate, form: Form::Laplace(approximation), parameters, statistics })
+        }
+        Method::Mcmc(chains) => {
+            journal.enter(Stage::Chains);
+            let mcmc::Finished { estimate, samples, mixing, parameters, statistics } =
+                mcmc::run(target, start, chains, settings.draws.kept, journal)?;
+            Ok(Fit { estimate, form: Form::Chains(samples, mixing), parameters, statistics })
         }
     }
 }

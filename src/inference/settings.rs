@@ -1,7 +1,8 @@
 //! The choice of a method.
 
 use super::statistics::Draws;
-use super::svi;
+use super::target::HessianSolver;
+use super::{mcmc, svi};
 
 /// The most Newton steps on each mesh, unless the user says otherwise.
 pub const NEWTON_STEPS: usize = 40;
@@ -10,6 +11,17 @@ pub const NEWTON_STEPS: usize = 40;
 pub enum Method {
     Svi(svi::Settings),
     Laplace,
+    Mcmc(mcmc::Settings),
+}
+
+impl Method {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Svi(_) => "svi",
+            Self::Laplace => "laplace",
+            Self::Mcmc(_) => "mcmc",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -17,6 +29,7 @@ pub struct Settings {
     pub method: Method,
     /// The most Newton steps on each mesh.
     pub newton_steps: usize,
+    pub hessian_solver: HessianSolver,
     pub draws: Draws,
 }
 
@@ -26,6 +39,7 @@ impl Settings {
         Self {
             method: Method::Laplace,
             newton_steps: NEWTON_STEPS,
+            hessian_solver: HessianSolver::Auto,
             draws: Draws { for_variances: None, kept: kept_samples },
         }
     }

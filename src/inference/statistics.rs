@@ -83,6 +83,11 @@ impl Tally {
         Ok(())
     }
 
+    /// The sum of the nodes' variances.
+    pub fn total_variance(&self) -> f64 {
+        self.squares.iter().sum::<f64>() / self.done as f64
+    }
+
     pub fn save<'a>(&'a self, store: &mut Store<'a>) {
         store.put_number("tally/done", self.done as f64);
         store.put("tally/squares", &self.squares[..]);

@@ -2,27 +2,55 @@
 
 use super::error::Result;
 use crate::linalg::{self, Batch, Lanes};
-use crate::model::{Accuracy, Data, Likelihood, Model, Prediction, Prior, Solver};
+use crate::model::{Accuracy, Data, Likelihood, Model, Prediction, Prior, PriorFamily, Solver};
+
+/// How to solve with the Hessian. The posterior is the same.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum HessianSolver {
+    /// By the size of the Jacobian.
+    Auto,
+    Direct,
+    Iterative,
+}
+
+/// What is known of the field's overall level.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Level {
+    /// The prior mean is exact, and the level varies about it as the prior's covariance has it.
+    Prior,
+    /// The prior mean is known only up to a constant, which is learned.
+    Learned,
+    /// The field's volume average is held at the prior mean's.
+    Held,
+}
 
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub model: &'a dyn Model,
     pub solver: &'a dyn Solver,
-    pub prior: &'a dyn Prior,
+    pub priors: &'a dyn PriorFamily,
     pub data: &'a Data,
     pub likelihood: &'a dyn Likelihood,
-    /// δ, if it is not to be learned.
-    pub fixed_prior_precision: Option<f64>,
-    /// Whether the field's volume average is held at the prior mean's.
-    pub hold_level: bool,
+    pub level: Level,
+    pub hessian_solver: HessianSolver,
     /// For the error in the history. No method looks at it.
     pub truth: Option<&'a [f64]>,
     pub seed: u64,
 }
 
 impl<'a> Target<'a> {
+    /// The prior at rung 0: the only one unless the range is learned, and as good as any for its mean and its mesh.
+    pub fn prior(&self) -> &'a dyn Prior {
+        self.priors.member(0)
+    }
+
+    pub fn holds_level(&self) -> bool {
+        self.level == Level::Held
+    }
+
     pub(super) fn dimension(&self) -> usize {
-        self.prior.mean().len()
+        self.prior().mean().len()
     }
 
     /// ε_pm.
@@ -32,7 +60,7 @@ impl<'a> Target<'a> {
 
     /// The fields less the prior mean.
     pub(super) fn centred(&self, fields: &Batch) -> Batch {
-        let mean = self.prior.mean();
+        let mean = self.prior().mean();
         fields.map(|i, value| value - Lanes::splat(mean[i]))
     }
 

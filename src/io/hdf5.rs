@@ -9,8 +9,8 @@ use super::FileError;
 use super::directory::write_verified;
 use crate::store::{Array, Store};
 
-/// The version of the layout that docs/formats.md describes.
-pub const FORMAT_VERSION: i64 = 1;
+/// The newest version of the layout that docs/formats.md describes.
+const FORMAT_VERSION: i64 = 2;
 /// The crate encodes a longer side of a chunk in four bytes, where libhdf5 2.0 insists on three.
 const CHUNK_VALUES: usize = 65_535;
 
@@ -65,9 +65,9 @@ fn fill_group(group: &mut GroupBuilder, entries: &[Entry]) {
 }
 
 /// Writes a file, and reads it back before it gets its name.
-pub fn write(path: &Path, attributes: &Attributes, store: &Store) -> Result<(), FileError> {
+pub fn write(path: &Path, version: i64, attributes: &Attributes, store: &Store) -> Result<(), FileError> {
     let mut file = FileBuilder::new();
-    file.set_attr("format_version", AttrValue::I64(FORMAT_VERSION));
+    file.set_attr("format_version", AttrValue::I64(version));
     file.set_attr("bfr_version", AttrValue::VarLenString(env!("CARGO_PKG_VERSION").into()));
     attributes.iter().for_each(|(name, text)| file.set_attr(name, AttrValue::VarLenString(text.clone())));
     let entries: Vec<Entry> = store.arrays.iter().map(|(name, entry)| (name.as_str(), entry)).collect();
@@ -115,7 +115,8 @@ fn read_group(group: &Group, prefix: &str, store: &mut Store<'static>) -> Result
     Ok(())
 }
 
-pub fn read(path: &Path) -> Result<(Attributes, Store<'static>), FileError> {
+/// The format version, the attributes and the arrays.
+pub fn read(path: &Path) -> Result<(i64, Attributes, Store<'static>), FileError> {
     std::fs::File::open(path).map_err(FileError::reading(path))?;
     let damaged = |cause: hdf5_pure::Error| {
         FileError::in_file(
@@ -125,8 +126,8 @@ pub fn read(path: &Path) -> Result<(Attributes, Store<'static>), FileError> {
     };
     let root = File::open_streaming(path).map_err(damaged)?.root();
     let attributes = root.attrs().map_err(damaged)?;
-    match attributes.get("format_version").and_then(AttrValue::as_i64) {
-        Some(FORMAT_VERSION) => {}
+    let version = match attributes.get("format_version").and_then(AttrValue::as_i64) {
+        Some(version @ 1..=FORMAT_VERSION) => version,
         Some(version) => {
             return Err(FileError::in_file(
                 path,
@@ -138,10 +139,11 @@ pub fn read(path: &Path) -> Result<(Attributes, Store<'static>), FileError> {
         None => {
             return Err(FileError::in_file(path, "this is not a result of bfr: it has no format_version"));
         }
-    }
+    };
     let mut store = Store::default();
     read_group(&root, "", &mut store).map_err(damaged)?;
     Ok((
+        version,
         attributes
             .iter()
             .filter_map(|(name, value)| Some((name.clone(), value.as_str()?.to_owned())))

@@ -91,6 +91,18 @@ impl Batch {
         self.update(|row, value| value + factor * other.values[row]);
     }
 
+    /// The largest magnitude in each vector.
+    pub(crate) fn peaks(&self) -> Lanes {
+        self.values
+            .iter()
+            .fold(Lanes::ZERO, |peaks, row| Lanes::from_fn(|lane| peaks[lane].max(row[lane].abs())))
+    }
+
+    /// The same vector in each of `width` lanes.
+    pub(crate) fn repeat(vector: &[f64], width: usize) -> Self {
+        Self::from_rows(vector.len(), width, |row| Lanes::splat(vector[row]))
+    }
+
     /// One in the lanes that hold a vector, zero in the others.
     pub(crate) fn mask(&self) -> Lanes {
         Lanes::from_fn(|lane| f64::from(lane < self.width))

@@ -58,7 +58,7 @@ pub fn iterate<E: From<SolveError>>(
         residual.add_scaled(-step, &image);
         remainder = precondition(&residual);
         energy = residual.dot(&remainder) * mask;
-        iterations = iterations + 1;
+        iterations += 1;
         last = Some((direction, image, curvature));
     }
 }

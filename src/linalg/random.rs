@@ -18,6 +18,12 @@ pub enum Purpose {
     PosteriorSample = 5,
     DataPerturbation = 6,
     Check = 7,
+    Volume = 8,
+    Walk = 9,
+    Level = 10,
+    ChainLoad = 11,
+    ChainNoise = 12,
+    ChainChoice = 13,
 }
 
 /// A family of independent random vectors, indexed by sample.

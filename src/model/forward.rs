@@ -30,11 +30,6 @@ impl Accuracy {
 /// A differentiable map from a field's nodal values to predicted measurements.
 pub trait Model {
     fn predict(&self, fields: &Batch, accuracy: Accuracy) -> Result<Prediction<'_>, Failure>;
-
-    /// Whether no measurement at all sees the first few of [`Structure::blind_directions`].
-    fn is_blind(&self) -> bool {
-        false
-    }
 }
 
 /// The measurements that some fields would give, with the model's derivatives there.

@@ -11,17 +11,33 @@ pub trait Gaussian: Sync {
     /// Q·x, to a relative tolerance.
     fn apply_precision(&self, x: &Batch, tolerance: f64) -> Result<Batch, SolveError>;
 
-    /// Q⁻¹·x.
-    fn apply_covariance(&self, x: &Batch) -> Result<Batch, SolveError>;
-
-    /// Draws `first..first + width` from N(0, Q⁻¹).
-    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError>;
-
     /// Draws `first..first + width` from N(0, Q).
     fn draw_forcing(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError>;
 
     /// The δ at which the field varies by about one across the domain. It carries δ's units.
     fn natural_precision(&self) -> f64;
+}
+
+/// The same Gaussian as the response A⁻¹·f of a symmetric operator to a random load f.
+pub trait Generated: Sync {
+    /// Draws `first..first + width` of the load.
+    fn draw_load(&self, stream: Stream, first: usize, width: usize) -> Batch;
+
+    /// The load's covariance times x.
+    fn load_covariance(&self, x: &Batch) -> Batch;
+
+    /// A⁻¹·f.
+    fn respond(&self, load: Batch) -> Result<Batch, SolveError>;
+
+    /// Q⁻¹·x.
+    fn apply_covariance(&self, x: &Batch) -> Result<Batch, SolveError> {
+        self.respond(self.load_covariance(&self.respond(x.clone())?))
+    }
+
+    /// Draws `first..first + width` from N(0, Q⁻¹).
+    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError> {
+        self.respond(self.draw_load(stream, first, width))
+    }
 }
 
 /// The mesh as a prior sees it: a sparse operator, from which Q is made, on nodes with volumes.
@@ -39,11 +55,8 @@ pub trait Discretised: Sync {
 /// An approximate inverse of a symmetric positive definite matrix.
 pub type Preconditioner<'a> = Box<dyn Fn(&Batch) -> Batch + 'a>;
 
-/// Cheap approximations that tell a prior's fine scales from its coarse ones.
+/// A cheap stand-in for the inverse of a posterior precision.
 pub trait Preconditioned: Sync {
-    /// Damps what varies within a cell, and keeps the larger scales.
-    fn smooth(&self, x: Batch) -> Batch;
-
     /// An approximate inverse of δ·Q + Rᵀ·diag(weights)·R, for rows R that are local in space.
     fn preconditioner(
         &self,
@@ -53,7 +66,26 @@ pub trait Preconditioned: Sync {
     ) -> Result<Preconditioner<'_>, SolveError>;
 }
 
-/// All three together. A function that needs one of them asks for that one.
-pub trait Prior: Gaussian + Discretised + Preconditioned {}
+/// All four together. A function that needs one of them asks for that one.
+pub trait Prior: Gaussian + Generated + Discretised + Preconditioned {}
 
-impl<T: Gaussian + Discretised + Preconditioned> Prior for T {}
+impl<T: Gaussian + Generated + Discretised + Preconditioned> Prior for T {}
+
+/// A learned range is one of a ladder, whose rungs lie this far apart in its logarithm.
+pub const RUNG_SPACING: f64 = 0.25;
+/// The rungs above rung 0, and as many below it.
+pub const RUNGS: i32 = 12;
+
+/// Priors that differ in their range alone, and share their mean and the distribution of their load.
+pub trait PriorFamily: Sync {
+    /// Otherwise there is only rung 0.
+    fn learns_range(&self) -> bool;
+
+    fn member(&self, rung: i32) -> &dyn Prior;
+
+    /// δ, if it is not to be learned.
+    fn fixed_precision(&self, rung: i32) -> Option<f64>;
+
+    /// The δ at which log k has a standard deviation of one within the domain.
+    fn reference_precision(&self, rung: i32) -> f64;
+}

@@ -13,7 +13,9 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::{FieldPrior, Kind};
+use crate::fem::Space;
+use crate::fem::diffusion::Diffusion;
+use crate::fem::mass::Mass;
 use crate::linalg::cholesky::{Analysis, Cholesky, analyse};
 use crate::linalg::multigrid::largest_eigenvalue;
 use crate::linalg::sparse::{self, Csr};
@@ -31,6 +33,16 @@ const SMEARED_SHARE: f64 = 0.1;
 /// Coarse matrices with more rows are factored in single precision, if that succeeds.
 const SINGLE_PRECISION_ROWS: usize = 20_000;
 
+/// What a prior's precision is made of.
+pub struct Operators {
+    pub space: Arc<Space>,
+    /// Whether it is A\*·M⁻¹·A\*, rather than A\*.
+    pub is_squared: bool,
+    pub operator: Diffusion,
+    pub mass: Mass,
+    pub volumes: Vec<f64>,
+}
+
 /// The parts that depend on neither δ nor the data.
 pub struct TwoLevel {
     interpolation: Csr,
@@ -46,7 +58,7 @@ pub struct TwoLevel {
 
 /// K = A\* + s·M.
 struct Shifted<'a> {
-    prior: &'a FieldPrior,
+    prior: &'a Operators,
     /// s·M, lumped.
     shift: Vec<f64>,
     /// The diagonal of K, and the ends of the spectrum of K scaled by it.
@@ -77,11 +89,11 @@ impl Shifted<'_> {
 }
 
 impl TwoLevel {
-    pub fn new(prior: &FieldPrior) -> Self {
+    pub fn new(prior: &Operators) -> Self {
         let interpolation = prior.space.vertex_interpolation();
         let restriction = sparse::transpose(&interpolation);
         let mut coarse_precision = prior.operator.on_vertices(&interpolation);
-        if prior.kind == Kind::Spde {
+        if prior.is_squared {
             let volumes = sparse::multiply(&restriction, &Batch::from_columns(&[&prior.volumes])).column(0);
             let inverse: Vec<f64> = volumes.iter().map(|volume| volume.recip()).collect();
             coarse_precision = sparse::weighted_gram(&coarse_precision, &inverse);
@@ -89,15 +101,6 @@ impl TwoLevel {
         let diagonal = prior.operator.diagonal();
         let largest = largest_eigenvalue(&diagonal, |x| prior.operator.apply(x));
         Self { interpolation, restriction, coarse_precision, diagonal, largest, analysis: Mutex::new(None) }
-    }
-
-    /// Eight Jacobi steps on A\*, which all but remove the upper half of its spectrum.
-    pub fn smooth(&self, prior: &FieldPrior, mut x: Batch) -> Batch {
-        for _ in 0..8 {
-            let image = prior.operator.apply(&x);
-            x.update(|i, value| value - image.values[i] * (self.largest * self.diagonal[i]).recip());
-        }
-        x
     }
 
     fn factor(&self, matrix: &Csr) -> Result<Preconditioner<'static>, SolveError> {
@@ -116,7 +119,7 @@ impl TwoLevel {
 
     pub fn preconditioner<'a>(
         &'a self,
-        prior: &'a FieldPrior,
+        prior: &'a Operators,
         precision: f64,
         rows: &Csr,
         weights: &[f64],
@@ -126,7 +129,7 @@ impl TwoLevel {
         let nodal = sparse::multiply(&self.interpolation, &Batch::from_columns(&[&density])).column(0);
         let shift = |i: usize| {
             let ratio = nodal[i] / precision;
-            let s = if prior.kind == Kind::Spde { ratio.sqrt() } else { ratio };
+            let s = if prior.is_squared { ratio.sqrt() } else { ratio };
             (LEAST_SHIFT * self.diagonal[i]).max(s * prior.volumes[i])
         };
         let shift: Vec<f64> = (0..nodal.len()).map(shift).collect();
@@ -147,7 +150,7 @@ impl TwoLevel {
         Ok(Box::new(move |residual| {
             let _timer = timing::parallel("Hessian preconditioner");
             let smooth = shifted.solve(residual.clone());
-            if prior.kind == Kind::Laplacian {
+            if !prior.is_squared {
                 let correction = coarse(&sparse::multiply(&self.restriction, residual));
                 return sparse::multiply_then(&self.interpolation, &correction, |i, value| {
                     value + smooth.values[i] * precision.recip()

@@ -15,8 +15,8 @@ use crate::io::{FileError, gmsh};
 use crate::linalg::parallel;
 use crate::linalg::random::{Purpose, Stream};
 use crate::mesh::{self, Mesh, generate};
-use crate::model::Gaussian;
-use crate::prior::{Correlation, FieldPrior};
+use crate::model::PriorFamily;
+use crate::prior::{Correlation, Priors};
 
 /// Newton's method starts on up to this many coarser meshes, if they have at least this many nodes.
 const COARSER_MESHES: usize = 2;
@@ -42,11 +42,6 @@ pub(super) fn read_named<T>(
         }
         other => other.into(),
     })
-}
-
-/// δ, if the config fixes it.
-pub(super) fn fixed_precision(config: &Config, prior: &FieldPrior) -> Option<f64> {
-    config.prior.sigma.map(|sigma| prior.precision_for(sigma)).or(config.prior.precision)
 }
 
 /// The mesh and those before it, the finest last.
@@ -125,30 +120,28 @@ impl Domain {
         }
     }
 
-    pub fn prior(&self, mean: Vec<f64>) -> Result<FieldPrior> {
-        let prior = &self.config.prior;
+    pub fn priors(&self, mean: Vec<f64>) -> Result<Priors> {
+        let Located { value: recipe, name } = &self.config.prior.recipe;
         let dim = self.space.dim();
-        if matches!(&prior.correlation.value, Correlation::Range(ranges) if ranges.len() != 1 && ranges.len() != dim)
+        if matches!(&recipe.correlation, Correlation::Range(ranges) if ranges.len() != 1 && ranges.len() != dim)
         {
-            return Err(Error::Input(format!(
-                "{} must be one number, or {dim} on this mesh",
-                prior.correlation.name
-            )));
+            return Err(Error::Input(format!("{name} must be one number, or {dim} on this mesh")));
         }
-        Ok(FieldPrior::new(
-            self.space.clone(),
-            prior.kind,
-            prior.correlation.value.coefficients(&self.space, prior.robin),
-            mean,
-        ))
+        Ok(Priors::new(self.space.clone(), recipe.clone(), mean))
     }
 
-    /// Exact draws from the prior, end to end, and the δ that they are for: the config's, or else one.
+    /// Exact draws from the prior, end to end, and the δ that they are for: the config's, or else one. A range
+    /// that is to be learned is in the middle of its ladder, and then a σ that is to be learned is one.
     pub fn prior_samples(&self, count: usize, progress: super::Progress) -> Result<(Vec<f64>, f64)> {
         memory::check_samples(&self.space, count)?;
         let mean = self.config.prior.mean.as_ref().map(|source| self.field(source)).transpose()?;
-        let prior = self.prior(mean.unwrap_or_else(|| vec![0.0; self.space.node_count()]))?;
-        let precision = fixed_precision(&self.config, &prior).unwrap_or(1.0);
+        let priors = self.priors(mean.unwrap_or_else(|| vec![0.0; self.space.node_count()]))?;
+        let prior = priors.member(0);
+        let precision = priors.fixed_precision(0).unwrap_or(if priors.learns_range() {
+            priors.reference_precision(0)
+        } else {
+            1.0
+        });
         let mut samples = Vec::new();
         for (first, width) in crate::linalg::Batch::split(count) {
             for draw in

@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
-use super::domain::{self, Domain};
+use super::domain::Domain;
+use super::level::LevelChoice;
 use super::placement::{self, Placement};
 use super::{Notes, Result, data, memory};
 use crate::config::Config;
 use crate::fem::Space;
 use crate::flow::mixed::Darcy;
-use crate::inference::{self, Coarser, Fit, Journal, Target, level};
+use crate::inference::{self, Coarser, Fit, Journal, Level, Target, level};
 use crate::io::observations::Observations;
 use crate::mesh::Mesh;
 use crate::model::{Data, Gaussian, GaussianNoise, Solver, Solves};
-use crate::prior::FieldPrior;
+use crate::prior::{FieldPrior, Priors};
 
 /// An inverse problem on one mesh.
 pub struct Problem {
@@ -21,9 +22,9 @@ pub struct Problem {
     pub observations: Observations,
     pub truth: Option<Vec<f64>>,
     pub model: Darcy,
-    pub prior: FieldPrior,
+    pub priors: Priors,
     pub data: Data,
-    pub level_identified: bool,
+    pub level: LevelChoice,
     /// The meshes that this one was refined from, the finest last.
     coarser: Vec<Mesh>,
     /// The solves that setting up took.
@@ -44,42 +45,33 @@ impl Problem {
         let model = placement::model(config, space, &observations, Placement::Strict(notes))?;
         let mut mean = given_mean.clone().unwrap_or_else(|| vec![0.0; space.node_count()]);
         let level_identified = level::is_identified(&model, &data, &mean)?;
+        let level = LevelChoice::new(config, level_identified);
         if level_identified && given_mean.is_none() {
             mean.fill(level::best_constant(&model, &data, space.node_count())?);
+            let verb = if level.rule == Level::Learned { "learning it, about" } else { "using" };
             notes(format!(
-                "there is no prior.mean; using {:.3} (k = {:.3e}), the constant that fits the data best",
+                "there is no prior.mean; {verb} {:.3} (k = {:.3e}), the constant that fits the data best",
                 mean[0],
                 mean[0].exp()
             ));
         }
         let setup_solves = model.take_solves();
         model.recall(&[]);
-        let prior = domain.prior(mean)?;
-        Ok(Self { setup_solves, ..Self::of(domain, observations, model, prior, data, level_identified) })
+        let priors = domain.priors(mean)?;
+        Ok(Self { setup_solves, ..Self::of(domain, observations, model, priors, data, level) })
     }
 
     fn of(
         domain: Domain,
         observations: Observations,
         model: Darcy,
-        prior: FieldPrior,
+        priors: Priors,
         data: Data,
-        level_identified: bool,
+        level: LevelChoice,
     ) -> Self {
         let Domain { config, space, truth, coarser } = domain;
         let setup_solves = Solves::default();
-        Self {
-            config,
-            space,
-            observations,
-            truth,
-            model,
-            prior,
-            data,
-            level_identified,
-            coarser,
-            setup_solves,
-        }
+        Self { config, space, observations, truth, model, priors, data, level, coarser, setup_solves }
     }
 
     /// A problem whose parts were validated before: a stored one, or this one on another mesh.
@@ -91,38 +83,30 @@ impl Problem {
         level_identified: bool,
     ) -> Result<Self> {
         let model = placement::model(&domain.config, &domain.space, &observations, Placement::Nearest)?;
-        let prior = domain.prior(mean)?;
+        let priors = domain.priors(mean)?;
+        let level = LevelChoice::new(&domain.config, level_identified);
         let data = data::grouped(&domain.config, &observations, fitted);
-        Ok(Self::of(domain, observations, model, prior, data, level_identified))
+        Ok(Self::of(domain, observations, model, priors, data, level))
     }
 
-    /// Whether the field's level is held at the prior mean's. The paper's algorithm leaves it free.
-    pub fn holds_level(&self) -> bool {
-        !self.level_identified && self.config.inference.uses_newton()
+    /// The prior at rung 0: the only one unless the range is learned, and as good as any for its mean and its mesh.
+    pub fn prior(&self) -> &FieldPrior {
+        self.priors.at(0)
     }
 
-    /// What to tell the user if the data cannot determine the level.
-    pub fn level_warning(&self) -> Option<String> {
-        let consequence = match self.holds_level() {
-            true => "It is held at the prior mean, and the standard deviations are conditional on that",
-            false => "It follows the prior mean, and the standard deviations do not show its uncertainty",
-        };
-        (!self.level_identified).then(|| {
-            format!(
-                "the data do not identify the level of log k: multiplying k by a constant leaves them unchanged. {consequence}. \
-                 One measurement of log_k, or of pressure where a source drives the flow, would settle it"
-            )
-        })
+    /// The meshes that Newton's method passes through before this one.
+    pub fn coarser_meshes(&self) -> usize {
+        self.coarser.len()
     }
 
     pub fn target(&self) -> Target<'_> {
         Target {
-            fixed_prior_precision: domain::fixed_precision(&self.config, &self.prior),
-            hold_level: self.holds_level(),
+            level: self.level.rule,
+            hessian_solver: self.config.inference.hessian_solver,
             model: &self.model,
             solver: &self.model,
             likelihood: &GaussianNoise,
-            prior: &self.prior,
+            priors: &self.priors,
             data: &self.data,
             truth: self.truth.as_deref(),
             seed: self.config.seed,
@@ -132,7 +116,7 @@ impl Problem {
     /// The same problem on the mesh that this one is the refinement of.
     fn coarsened(&self, mesh: Mesh) -> Result<Self> {
         let restrict = |field: &[f64]| self.space.mesh.restrict(&mesh, field);
-        let mean = restrict(self.prior.mean());
+        let mean = restrict(self.prior().mean());
         let truth = self.truth.as_deref().map(restrict);
         let domain = Domain {
             config: self.config.clone(),
@@ -145,7 +129,7 @@ impl Problem {
             self.observations.clone(),
             self.data.fitted.clone(),
             mean,
-            self.level_identified,
+            self.level.is_identified,
         )
     }
 

@@ -5,7 +5,8 @@ use sysinfo::System;
 use super::{Error, Result};
 use crate::config::Config;
 use crate::fem::Space;
-use crate::inference::{Method, laplace};
+use crate::inference::{HessianSolver, Method, laplace, mcmc};
+use crate::prior::Correlation;
 
 const GIB: f64 = (1u64 << 30) as f64;
 /// The bytes of the program before it has any mesh.
@@ -20,9 +21,13 @@ const FACTOR_BYTES: f64 = 25.0;
 const SVI_BYTES: f64 = 1_300.0;
 const BATCH_BYTES: f64 = 60.0;
 const BAND_BYTES: f64 = 16.0;
+/// Of the priors at the ranges that a search for the best one visits.
+const LADDER_BYTES: f64 = 3_000.0;
 /// Of the Laplace draws, and of each sample that is kept.
 const DRAW_BYTES: f64 = 500.0;
 const SAMPLE_BYTES: f64 = 24.0;
+/// Bytes for each pair of measurements, of the matrices of the direct solver.
+const KERNEL_BYTES: f64 = 150.0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Task {
@@ -52,12 +57,16 @@ pub fn estimate(config: &Config, task: Task, dim: usize, nodes: f64) -> f64 {
     } else {
         0.0
     };
+    let learns_range = config.prior.recipe.value.correlation == Correlation::Learned;
+    let ladder = if learns_range { LADDER_BYTES } else { 0.0 };
     let method = match &settings.method {
         _ if task == Task::Forward => 0.0,
         Method::Svi(svi) => {
             SVI_BYTES + BATCH_BYTES * svi.batch as f64 + BAND_BYTES * svi.bandwidth as f64 + newton
         }
-        Method::Laplace => DRAW_BYTES + newton,
+        Method::Laplace => DRAW_BYTES + newton + ladder,
+        // The draws are held once more while they are written.
+        Method::Mcmc(mcmc) => newton + ladder + 3.0 * (size_of::<f32>() * mcmc.chains * mcmc.draws) as f64,
     };
     let samples = if task == Task::Forward { 0.0 } else { SAMPLE_BYTES * settings.draws.kept as f64 };
     BASE_BYTES + nodes * (flow + method + samples)
@@ -65,8 +74,12 @@ pub fn estimate(config: &Config, task: Task, dim: usize, nodes: f64) -> f64 {
 
 /// The bytes of the explicit Jacobian, if one is formed.
 pub fn jacobian(config: &Config, nodes: usize, measurements: usize) -> f64 {
-    if config.inference.uses_newton() && laplace::is_low_rank(measurements, nodes) {
-        16.0 * (measurements * nodes) as f64
+    let is_formed = match config.inference.hessian_solver {
+        HessianSolver::Auto => laplace::is_low_rank(measurements, nodes),
+        solver => solver == HessianSolver::Direct,
+    };
+    if config.inference.uses_newton() && is_formed {
+        measurements as f64 * (16.0 * nodes as f64 + KERNEL_BYTES * measurements as f64)
     } else {
         0.0
     }
@@ -99,6 +112,14 @@ pub(super) fn check(config: &Config, task: Task, dim: usize, cells: f64) -> Resu
 }
 
 pub(super) fn check_jacobian(config: &Config, space: &Space, measurements: usize) -> Result<()> {
+    if matches!(config.inference.method, Method::Mcmc(_)) && space.node_count() > mcmc::MAX_UNKNOWNS {
+        return Err(Error::Input(format!(
+            "{}: the mesh has {} unknowns, and the method \"mcmc\" takes at most {}; check the result on a coarser mesh",
+            config.path.display(),
+            space.node_count(),
+            mcmc::MAX_UNKNOWNS
+        )));
+    }
     let bytes = estimate(config, Task::Inference, space.dim(), space.node_count() as f64)
         + jacobian(config, space.node_count(), measurements);
     require(bytes, &format!("{}: this problem", config.path.display()), "use a coarser mesh")

@@ -5,6 +5,7 @@ mod domain;
 mod error;
 pub mod forward;
 mod inverse;
+mod level;
 pub mod memory;
 pub mod placement;
 mod signal;

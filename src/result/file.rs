@@ -7,19 +7,21 @@ use super::mesh::{load_mesh, save_mesh};
 use super::observations::{load_observations, save_observations};
 use super::outcome::Outcome;
 use super::summary::Summary;
-use crate::config::Config;
+use crate::config::{Config, Edition};
 use crate::fem::Space;
 use crate::inference::statistics::Statistics;
-use crate::inference::{Estimate, Fit, Method, Record, svi};
+use crate::inference::{Estimate, Fit, Form, Method, Parameters, Record, laplace, mcmc, svi};
 use crate::io::{FileError, hdf5, vtu};
 use crate::linalg::parallel;
 use crate::mesh::Mesh;
 use crate::model::Gaussian;
 use crate::problem::{Blame, Domain, Problem, Result};
-use crate::store::Store;
+use crate::store::{Store, StoreError};
 
 pub const POSTERIOR_H5: &str = "posterior.h5";
 pub const POSTERIOR_VTU: &str = "posterior.vtu";
+/// The format version of files that hold samples alone. That of a result is the edition of its model.
+const SAMPLES_VERSION: i64 = 1;
 
 /// Writes samples that lie end to end as `/GROUP/samples` of an HDF5 file, and as the fields of a VTU file.
 pub fn write_samples(
@@ -32,17 +34,11 @@ pub fn write_samples(
     let mut store = Store::default();
     save_mesh(mesh, &mut store);
     store.put_table(&format!("{group}/samples"), mesh.nodes.len(), samples);
-    hdf5::write(h5, &[("config".into(), config.resolved_text())].into(), &store)?;
+    hdf5::write(h5, SAMPLES_VERSION, &[("config".into(), config.resolved_text())].into(), &store)?;
     Ok(vtu::write(grid, mesh, &vtu::sample_fields(mesh, samples).collect::<Vec<_>>())?)
 }
 
 impl Outcome {
-    /// The mean and the standard deviation of k, which is log-normal at each node.
-    fn permeability(&self) -> (Vec<f64>, Vec<f64>) {
-        let moments = |(&mean, &std): (&f64, &f64)| crate::linalg::normal::exponential_moments(mean, std);
-        self.fit.estimate.mean.iter().zip(&self.fit.statistics.std).map(moments).unzip()
-    }
-
     pub fn write(&self, directory: &Path) -> Result<()> {
         let Self { problem, fit, .. } = self;
         let (k_mean, k_std) = self.permeability();
@@ -52,13 +48,18 @@ impl Outcome {
         save_mesh(mesh, &mut store);
         save_observations(problem, &mut store);
         fit.estimate.save("posterior", &mut store);
-        fit.family.iter().for_each(|family| family.save(&mut store));
+        fit.parameters.save(&mut store);
+        match &fit.form {
+            Form::Variational(family) => family.save(&mut store),
+            Form::Laplace(approximation) => approximation.save(&mut store),
+            Form::Chains(samples, _) => samples.save(&mut store),
+        }
         store.put("posterior/std", &statistics.std[..]);
         store.put_table("posterior/samples", mesh.nodes.len(), &statistics.samples[..]);
         store.put("posterior/k_mean", &k_mean[..]);
         store.put("posterior/k_std", &k_std[..]);
         store.put("observations/predicted", &statistics.predictions[..]);
-        store.put("prior/mean", problem.prior.mean());
+        store.put("prior/mean", problem.prior().mean());
         problem.truth.iter().for_each(|truth| store.put("truth/log_k", &truth[..]));
         for (index, name) in Record::COLUMNS.iter().enumerate() {
             store.put(
@@ -77,8 +78,9 @@ impl Outcome {
             .map(|(name, values)| (name.to_owned(), &values[..]));
         let fields: Vec<_> = fields.chain(vtu::sample_fields(mesh, &statistics.samples)).collect();
         let attributes = attributes.into();
+        let version = problem.config.edition as i64;
         let write = |file: usize| match file {
-            0 => hdf5::write(&directory.join(POSTERIOR_H5), &attributes, &store),
+            0 => hdf5::write(&directory.join(POSTERIOR_H5), version, &attributes, &store),
             _ => vtu::write(&directory.join(POSTERIOR_VTU), mesh, &fields),
         };
         // Each is written by one thread, so they go side by side.
@@ -98,10 +100,11 @@ impl Outcome {
             )
             .into());
         }
-        let (attributes, store) = hdf5::read(&path)?;
+        let (version, attributes, store) = hdf5::read(&path)?;
+        let edition = if version == Edition::First as i64 { Edition::First } else { Edition::Current };
         let attribute = |name: &str| attributes.get(name).map_or("", String::as_str);
         let summary = Summary::from_json(attribute("summary"), &path)?;
-        let config = Config::parse(attribute("config"), &path)?;
+        let config = Config::parse(attribute("config"), &path, edition)?;
         Self::from_store(&store, config, summary).map_err(|error| match error.blame() {
             Blame::Input => crate::problem::Error::at(path.display(), error, ""),
             _ => error,
@@ -117,9 +120,15 @@ impl Outcome {
         let domain = Domain { config, space, truth, coarser: Vec::new() };
         let problem =
             Problem::assemble(domain, observations, fitted, field("prior/mean")?, summary.level_identified)?;
-        let family = match &problem.config.inference.method {
-            Method::Svi(settings) => Some(svi::load_family(settings.family, store, nodes)?),
-            Method::Laplace => None,
+        let groups = problem.data.groups.len();
+        let estimate = Estimate::load("posterior", store, nodes, groups)?;
+        let form = match (&problem.config.inference.method, summary.mcmc.clone()) {
+            (Method::Svi(settings), _) => Form::Variational(svi::load_family(settings.family, store, nodes)?),
+            (Method::Laplace, _) => Form::Laplace(laplace::Approximation::load(store, &estimate)?),
+            (Method::Mcmc(_), Some(mixing)) if mixing.chains * mixing.draws > 1 => {
+                Form::Chains(mcmc::Samples::load(store, nodes, mixing.chains * mixing.draws)?, mixing)
+            }
+            (Method::Mcmc(_), _) => return Err(StoreError("summary".into()).into()),
         };
         let statistics = Statistics {
             std: field("posterior/std")?,
@@ -134,10 +143,10 @@ impl Outcome {
             let column = store.sized::<f64>(&format!("history/{name}"), history.len())?;
             history.iter_mut().zip(column).for_each(|(record, &value)| record[index] = value);
         }
-        let estimate = Estimate::load("posterior", store, nodes, problem.data.groups.len())?;
+
         Ok(Self {
             problem,
-            fit: Fit { estimate, family, statistics },
+            fit: Fit { estimate, form, parameters: Parameters::load(store, groups)?, statistics },
             history: history.into_iter().map(Record::from_row).collect(),
             summary,
         })

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use crate::config::{Config, Edition};
 use crate::model::Gaussian;
 use crate::problem::{Error, Problem, Result};
 use crate::store::{Store, StoreError};
 
 const NAME: &str = "run/fingerprint";
+const EDITION: &str = "the model's edition";
 
 /// Keys that say how long to go on and what to write. They may change on resuming.
 const FREE: [&str; 5] = [
@@ -27,8 +29,8 @@ fn checksum<T: bytemuck::Pod>(values: &[T]) -> String {
 }
 
 impl Fingerprint {
-    pub fn of(problem: &Problem) -> Self {
-        let config = &problem.config;
+    /// `config` is the problem's own, or its first edition.
+    pub fn of(problem: &Problem, config: &Config) -> Self {
         let mesh = &problem.space.mesh;
         let table = &problem.observations;
         let counts = |(key, _): &(String, String)| {
@@ -79,7 +81,10 @@ impl Fingerprint {
             }
         }
         if matches!(config.prior.mean, Some(crate::config::FieldSource::File(_))) {
-            parts.insert("the prior mean".into(), checksum(problem.prior.mean()));
+            parts.insert("the prior mean".into(), checksum(problem.prior().mean()));
+        }
+        if config.edition != Edition::First {
+            parts.insert(EDITION.into(), (config.edition as i64).to_string());
         }
         Self(parts)
     }
@@ -89,20 +94,28 @@ impl Fingerprint {
     }
 
     /// One checksum of this and of the free keys that shape a result, to tell that a run is already done.
-    pub fn digest(&self, problem: &Problem) -> String {
+    pub fn digest(&self, config: &Config) -> String {
         let shapes = |(key, _): &(String, String)| {
             key.starts_with("inference.") || key == "output.samples" || key == "truth.log_k"
         };
-        let text = serde_json::json!([self.0, problem.config.settings().filter(shapes).collect::<Vec<_>>()])
-            .to_string();
+        let text =
+            serde_json::json!([self.0, config.settings().filter(shapes).collect::<Vec<_>>()]).to_string();
         format!("{:08x}", crc32fast::hash(text.as_bytes()))
+    }
+
+    fn stored(checkpoint: &Store) -> Result<BTreeMap<String, String>> {
+        Ok(serde_json::from_str(checkpoint.text(NAME)?).map_err(|_| StoreError(NAME.into()))?)
+    }
+
+    /// The edition of the model that a checkpoint belongs to.
+    pub fn edition_of(checkpoint: &Store) -> Result<Edition> {
+        Ok(if Self::stored(checkpoint)?.contains_key(EDITION) { Edition::Current } else { Edition::First })
     }
 
     /// Refuses a checkpoint of another problem, naming each difference. A key that only one side knows counts
     /// too, so a release that adds a key with a default must leave that default out of the fingerprint.
     pub fn verify(&self, checkpoint: &Store, directory: &std::path::Path) -> Result<()> {
-        let stored: BTreeMap<String, String> =
-            serde_json::from_str(checkpoint.text(NAME)?).map_err(|_| StoreError(NAME.into()))?;
+        let stored = Self::stored(checkpoint)?;
         let keys: std::collections::BTreeSet<&String> = stored.keys().chain(self.0.keys()).collect();
         let show = |value: Option<&String>| {
             value.map_or("not set".into(), |value| value.chars().take(80).collect::<String>())

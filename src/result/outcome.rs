@@ -1,10 +1,10 @@
 //! A problem with its fit, as something to draw from.
 
 use super::summary::Summary;
-use crate::inference::{Covariance, Fit, Record, laplace, svi};
+use crate::inference::{Covariance, Fit, Form, Record, laplace, mcmc, svi};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{Batch, Lanes, normal};
-use crate::problem::{Problem, Progress, Result, memory};
+use crate::linalg::{self, Batch, Lanes, normal, parallel};
+use crate::problem::{Error, Problem, Progress, Result, memory};
 
 pub struct Outcome {
     pub problem: Problem,
@@ -14,9 +14,34 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// The draws of `mcmc`, from which its answers are read without a normal approximation.
+    pub fn chains(&self) -> Option<&mcmc::Samples> {
+        if let Form::Chains(samples, _) = &self.fit.form { Some(samples) } else { None }
+    }
+
+    /// The mean and the standard deviation of k at each node.
+    pub(super) fn permeability(&self) -> (Vec<f64>, Vec<f64>) {
+        let chains = self.chains();
+        let mean = &self.fit.estimate.mean;
+        let std = &self.fit.statistics.std;
+        let moments = |node: usize| match chains {
+            Some(chains) => {
+                let values: Vec<f64> = chains.at_node(node).into_iter().map(f64::exp).collect();
+                (linalg::mean(&values), linalg::standard_deviation(&values))
+            }
+            None => normal::exponential_moments(mean[node], std[node]),
+        };
+        parallel::map(mean.len(), moments).into_iter().unzip()
+    }
     /// Samples `first..first + count`, end to end. Those of the run's seed that are stored are not drawn again.
     pub fn samples(&self, seed: u64, first: usize, count: usize, progress: Progress) -> Result<Vec<f64>> {
         memory::check_samples(&self.problem.space, count)?;
+        if let Some(all) = self.chains().map(mcmc::Samples::count).filter(|&all| first + count > all) {
+            return Err(Error::Input(format!(
+                "the chains hold {} draws beyond the stored samples, not {count}; ask for fewer, or raise inference.iterations and run `bfr infer --resume`",
+                all.saturating_sub(first)
+            )));
+        }
         let stored = self
             .fit
             .statistics
@@ -38,6 +63,14 @@ impl Outcome {
 
     /// At each node, the probability that k exceeds a threshold.
     pub fn exceedance(&self, threshold: f64) -> Vec<f64> {
+        if let Some(chains) = self.chains() {
+            let above = |node: usize| {
+                chains.at_node(node).into_iter().filter(|&value| value > threshold.ln()).count()
+            };
+            return parallel::map(self.fit.estimate.mean.len(), |node| {
+                above(node) as f64 / chains.count() as f64
+            });
+        }
         let probability = |(mean, &std): (&f64, &f64)| {
             if std > 0.0 {
                 normal::cdf((mean - threshold.ln()) / std)
@@ -51,10 +84,13 @@ impl Outcome {
     /// The posterior as something to draw from and to multiply by.
     pub fn posterior(&self) -> Result<Posterior<'_>> {
         let target = self.problem.target();
-        let Fit { estimate, family, .. } = &self.fit;
-        let covariance: Box<dyn Covariance> = match family {
-            Some(family) => Box::new(svi::Spread::new(&target, &**family)),
-            None => laplace::covariance(&target, estimate, &laplace::linearise_at(&target, estimate)?)?,
+        let Fit { estimate, form, .. } = &self.fit;
+        let covariance: Box<dyn Covariance> = match form {
+            Form::Variational(family) => Box::new(svi::Spread::new(&target, &**family)),
+            Form::Laplace(approximation) => {
+                Box::new(laplace::Mixture::new(&target, estimate, approximation)?)
+            }
+            Form::Chains(samples, _) => Box::new(samples.about(&estimate.mean)),
         };
         Ok(Posterior { covariance, mean: &estimate.mean })
     }
@@ -71,6 +107,11 @@ impl Posterior<'_> {
         let deviations = self.covariance.draw(Stream::new(seed, Purpose::PosteriorSample), first, width)?;
         let mean = self.mean;
         Ok(deviations.map(|i, deviation| deviation + Lanes::splat(mean[i])))
+    }
+
+    /// The changes that bring samples back to the fit, if the approximation lets them leave it.
+    pub fn pull_to_data(&self, samples: &Batch) -> Result<Option<Batch>> {
+        Ok(self.covariance.pull_to_data(samples, self.mean)?)
     }
 
     /// Σ·x.

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use crate::inference::mcmc::Mixing;
 use crate::io::{FileError, text};
 use crate::problem::Result;
 
@@ -33,6 +34,14 @@ pub struct Holdout {
     pub chi_squared: f64,
 }
 
+/// A learned number, with its 95 % interval.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Interval {
+    pub mean: f64,
+    pub lower: f64,
+    pub upper: f64,
+}
+
 /// docs/formats.md explains each entry.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -45,6 +54,8 @@ pub struct Summary {
     pub measurements: usize,
     pub iterations: usize,
     pub converged: bool,
+    /// Empty in a summary of release 0.1.0.
+    pub stop_reason: String,
     pub forward_solves: usize,
     pub adjoint_solves: usize,
     pub solves_for_mean: usize,
@@ -56,6 +67,9 @@ pub struct Summary {
     pub prior_sigma: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub effective_parameters: Option<f64>,
+    pub parameters: BTreeMap<String, Interval>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mcmc: Option<Mixing>,
     pub level_identified: bool,
     pub conditional_on_level: bool,
     #[serde(flatten)]

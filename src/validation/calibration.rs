@@ -13,9 +13,12 @@ const NOISE: f64 = 0.05;
 fn coverage(overrides: &[&str], fields: u64) -> [f64; 3] {
     let of_field = |seed: u64| {
         let mut problem = problem(SQUARE, &[overrides, &[&format!("seed={seed}")]].concat());
-        let scale = problem.prior.precision_for(SIGMA).sqrt().recip();
-        let field: Batch =
-            problem.prior.draw(Stream::new(seed, Purpose::PriorSample), 0, 1).unwrap().map(|_, x| x * scale);
+        let scale = problem.prior().precision_for(SIGMA).sqrt().recip();
+        let field: Batch = problem
+            .prior()
+            .draw(Stream::new(seed, Purpose::PriorSample), 0, 1)
+            .unwrap()
+            .map(|_, x| x * scale);
         let clean = problem.model.predict(&field, Accuracy::uniform(1e-8)).unwrap().values;
         let errors = noise(seed, problem.data.values.len(), 1);
         problem.data.values = clean.map(|row, value| value + errors.values[row] * NOISE).column(0);

@@ -74,12 +74,8 @@ fn chain(seed: u64, estimate: &Estimate, draws: usize) -> Mat<f64> {
     let mode = column(&estimate.mean);
     let root = dense_laplace(&problem, estimate).llt(Side::Lower).unwrap().L().to_owned();
 
-    let density = Density {
-        scales: Scales::from(&estimate.precisions),
-        mode: mode.clone(),
-        root: root.clone(),
-        problem,
-    };
+    let density =
+        Density { scales: Scales::from(&estimate.hyper), mode: mode.clone(), root: root.clone(), problem };
     let settings = DiagNutsSettings { num_tune: draws as u64 / 4, ..Default::default() };
     let mut generator = Stream::new(seed, Purpose::Check).generator(1);
     let mut sampler = settings.new_chain(seed, CpuMath::new(density), &mut generator).unwrap();

@@ -26,7 +26,7 @@ const METHODS: [(&str, &[&str]); 6] = [
 /// The weights of the averages over twenty balls, of a sixth of the mesh's size in radius, as columns.
 fn regions(problem: &Problem) -> Mat<f64> {
     let mesh = &problem.space.mesh;
-    let volumes = problem.prior.volumes();
+    let volumes = problem.prior().volumes();
     let mut regions = Mat::zeros(volumes.len(), 20);
     let radius = mesh.size() / 6.0;
     for region in 0..20 {

@@ -33,7 +33,7 @@ fn shared_gradients_match_the_authors() {
             .map(|values| rows.iter().map(|&row| values[row]).collect::<Vec<_>>());
 
         let field = Batch::from_columns(&[problem.truth.as_ref().unwrap()]);
-        let pull = problem.prior.apply_precision(&field, 1e-12).unwrap();
+        let pull = problem.prior().apply_precision(&field, 1e-12).unwrap();
         let found = field.dot(&pull)[0];
         assert!((found / roughness - 1.0).abs() < 1e-5, "{case}: {found}");
         let distance = relative_distance(

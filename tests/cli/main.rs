@@ -1,6 +1,8 @@
 //! The `bfr` program, run as its users run it.
 
 mod bad_input;
+mod calibration;
+mod cases;
 mod commands;
 mod flow;
 mod invariance;

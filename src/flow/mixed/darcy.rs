@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::engine::{AnyEngine, Engine, Memory, Solved};
-use super::sensors::Sensors;
+
 use super::setup::Setup;
 use super::solution::{Solution, failure};
 use super::state;
@@ -90,11 +90,6 @@ impl Model for Darcy {
     fn predict(&self, fields: &Batch, accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
         let (values, solution) = self.solve(fields, accuracy)?;
         Ok(Prediction { values, linearisation: Rc::new(solution) })
-    }
-
-    fn is_blind(&self) -> bool {
-        let Sensors { pressure, field, of_experiment, .. } = &self.setup.sensors;
-        pressure.nnz() + field.nnz() == 0 && of_experiment.iter().skip(1).all(Vec::is_empty)
     }
 }
 

@@ -88,6 +88,5 @@ fn velocities_hardly_see_a_function_of_the_pressure() {
     let directions = Batch::from_columns(&[&solution.blind_directions(1)[0], &truth]);
     let changes = crate::model::Linearisation::push_forward(&solution, &directions).unwrap();
     let sizes = changes.dot(&changes).over(directions.dot(&directions)).map(f64::sqrt);
-    assert!(problem.model.is_blind() && sizes[0] < 0.1 * sizes[1], "{sizes:?}");
-    assert!(!everything(2).model.is_blind());
+    assert!(sizes[0] < 0.1 * sizes[1], "{sizes:?}");
 }

@@ -2,7 +2,9 @@
 
 use std::rc::Rc;
 
-use crate::inference::{Estimate, Precisions, Result, Target};
+use crate::inference::density::Density;
+use crate::inference::{HessianSolver, Hyper, Result, Target};
+use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Batch, Lanes};
 use crate::model::{Accuracy, Linearisation, Prediction};
 
@@ -28,13 +30,17 @@ pub fn is_low_rank(measurements: usize, dimension: usize) -> bool {
 }
 
 pub fn has_few_data(target: &Target) -> bool {
-    is_low_rank(target.data.fitted_rows().count(), target.dimension())
+    match target.hessian_solver {
+        HessianSolver::Auto => is_low_rank(target.data.fitted_rows().count(), target.dimension()),
+        HessianSolver::Direct => true,
+        HessianSolver::Iterative => false,
+    }
 }
 
 /// Predictions must resolve the line search's comparisons. An explicit Jacobian is cheap enough to be
 /// accurate; a product with H needs only to keep its error below the noise.
-pub fn accuracy(target: &Target, precisions: &Precisions) -> Accuracy {
-    let noise = target.data.relative_noise(&precisions.noise);
+pub fn accuracy(target: &Target, hyper: &Hyper) -> Accuracy {
+    let noise = target.data.relative_noise(&hyper.noise);
     Accuracy {
         predictions: (PREDICTION_SHARE * noise).clamp(TIGHTEST_PREDICTION, FINE_TOLERANCE),
         derivatives: match has_few_data(target) {
@@ -44,39 +50,66 @@ pub fn accuracy(target: &Target, precisions: &Precisions) -> Accuracy {
     }
 }
 
-/// Predicts at an estimate's mean from a cold start, so that the result depends on the estimate alone.
-pub fn linearise_at<'a>(target: &Target<'a>, estimate: &Estimate) -> Result<Prediction<'a>> {
+/// Predicts at a field from a cold start, so that the result depends on the arguments alone.
+pub fn linearise_at<'a>(target: &Target<'a>, field: &[f64], hyper: &Hyper) -> Result<Prediction<'a>> {
     target.solver.forget_solutions();
-    target.linearise(&estimate.mean, accuracy(target, &estimate.precisions))
+    target.linearise(field, accuracy(target, hyper))
 }
 
 pub struct Hessian<'a> {
     pub target: Target<'a>,
     pub jacobian: Rc<dyn Linearisation + 'a>,
-    pub precisions: Precisions,
+    pub hyper: Hyper,
+    pub density: Density<'a>,
     /// The precision of each measurement.
     pub weights: Vec<f64>,
 }
 
 impl<'a> Hessian<'a> {
-    pub fn new(target: &Target<'a>, jacobian: Rc<dyn Linearisation + 'a>, precisions: &Precisions) -> Self {
-        Self {
+    pub fn new(target: &Target<'a>, jacobian: Rc<dyn Linearisation + 'a>, hyper: &Hyper) -> Result<Self> {
+        let density = Density::new(target, hyper)?;
+        Ok(Self {
             target: *target,
             jacobian,
-            precisions: precisions.clone(),
-            weights: target.row_precisions(&precisions.noise),
-        }
+            hyper: hyper.clone(),
+            density,
+            weights: target.row_precisions(&hyper.noise),
+        })
+    }
+
+    /// Jᵀ·diag(τ)·changes.
+    pub fn weigh(&self, changes: &Batch) -> Result<Batch> {
+        let weights = &self.weights;
+        Ok(self.jacobian.pull_back(&changes.map(|row, change| change * weights[row]))?)
     }
 
     /// H·x.
     pub fn apply(&self, x: &Batch) -> Result<Batch> {
-        let weights = &self.weights;
-        let changes = self.jacobian.push_forward(x)?;
-        let mut product = self.jacobian.pull_back(&changes.map(|row, change| change * weights[row]))?;
+        let mut product = self.weigh(&self.jacobian.push_forward(x)?)?;
+        let mut varying = x.clone();
+        self.density.remove_constant(&mut varying);
         product.add_scaled(
-            Lanes::splat(self.precisions.prior),
-            &self.target.prior.apply_precision(x, PRIOR_TOLERANCE)?,
+            Lanes::splat(self.hyper.prior),
+            &self.density.prior.apply_precision(&varying, PRIOR_TOLERANCE)?,
         );
         Ok(product)
+    }
+
+    /// Draws from N(0, H), as the sum of one for the prior and one for the data.
+    pub fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch> {
+        let root = self.hyper.prior.sqrt();
+        let mut forcing = self.density.prior.draw_forcing(stream, first, width)?.map(|_, value| value * root);
+        self.density.adjust_forcing(
+            &mut forcing,
+            Stream { purpose: Purpose::Level, ..stream }.normal(1, first, width).values[0],
+        );
+        let weights = &self.weights;
+        let noise =
+            Stream { purpose: Purpose::DataPerturbation, ..stream }.normal(weights.len(), first, width);
+        forcing.add_scaled(
+            Lanes::splat(1.0),
+            &self.jacobian.pull_back(&noise.map(|row, value| value * weights[row].sqrt()))?,
+        );
+        Ok(forcing)
     }
 }

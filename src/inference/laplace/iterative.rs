@@ -5,13 +5,11 @@
 
 use faer::Mat;
 
-use super::anchor::Slide;
 use super::deflation::Deflation;
 use super::hessian::{Hessian, LARGE_MESH};
-use super::line_search::Proposal;
+use crate::inference::Result;
 use crate::inference::density::Point;
 use crate::inference::level::Projection;
-use crate::inference::{Covariance, Result};
 use crate::linalg::cg::{self, Limits};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::sparse::{self, Csr};
@@ -25,7 +23,7 @@ const STEP_LIMITS: Limits = Limits { tolerance: 0.1, iterations: 50 };
 /// cost 0.5 % and 1.6 % of its size. The second is for large meshes whose measurements are all local.
 const DRAW_TOLERANCES: [f64; 2] = [0.02, 0.05];
 /// Averages over regions depend on the directions that converge last.
-const PRODUCT_TOLERANCE: f64 = 3e-3;
+pub const PRODUCT_TOLERANCE: f64 = 3e-3;
 /// The blind directions that are deflated for a step, and for samples.
 const BLIND_FOR_STEPS: usize = 8;
 const BLIND_FOR_SAMPLES: usize = 32;
@@ -42,11 +40,11 @@ pub(super) enum Use {
 }
 
 pub(super) struct Iterative<'a> {
-    hessian: Hessian<'a>,
+    pub hessian: Hessian<'a>,
     projection: Projection<'a>,
     local: Preconditioner<'a>,
     deflation: Option<Deflation>,
-    draw_tolerance: f64,
+    pub draw_tolerance: f64,
 }
 
 impl<'a> Iterative<'a> {
@@ -59,7 +57,7 @@ impl<'a> Iterative<'a> {
         let structure = jacobian.structure();
         let rows = structure
             .map_or_else(|| Csr::zero((weights.len(), dimension)), |known| known.local_sensitivity());
-        let local = target.prior.preconditioner(hessian.precisions.prior, &rows, weights)?;
+        let local = hessian.density.prior.preconditioner(hessian.hyper.prior, &rows, weights)?;
         let distant: Vec<f64> = (0..weights.len())
             .map(|row| f64::from(sparse::row(&rows, row).0.is_empty()) * weights[row].sqrt())
             .collect();
@@ -78,7 +76,7 @@ impl<'a> Iterative<'a> {
 
         let count = if purpose == Use::Step { BLIND_FOR_STEPS } else { BLIND_FOR_SAMPLES };
         let mut blind = structure.map(|known| known.blind_directions(count)).unwrap_or_default();
-        if !target.hold_level {
+        if !target.holds_level() {
             blind.push(vec![1.0; dimension]);
         }
         let mut directions = Mat::zeros(dimension, blind.len() + sketched);
@@ -112,18 +110,25 @@ impl<'a> Iterative<'a> {
         }
     }
 
-    /// A solve that must reach its tolerance, since one cut short would understate the variances.
-    fn solve(&self, rhs: Batch, tolerance: f64) -> Result<Batch> {
+    /// Solves with this Hessian or one near it. It must reach its tolerance, since a solve cut short would
+    /// understate the variances.
+    pub fn solve(&self, hessian: &Hessian, rhs: Batch, tolerance: f64) -> Result<Batch> {
         let _timer = timing::parallel("other vector work");
-        let apply = |x: &Batch| self.hessian.apply(x);
-        Ok(cg::solve(rhs, tolerance, apply, |x| self.precondition(x))?.solution)
+        Ok(cg::solve(rhs, tolerance, |x| hessian.apply(x), |x| self.precondition(x))?.solution)
     }
 
+    /// H⁻¹·rhs, as far as a step needs it.
+    pub fn solve_roughly(&self, rhs: Batch) -> Result<Batch> {
+        let _timer = timing::parallel("other vector work");
+        Ok(cg::iterate(rhs, STEP_LIMITS, |x| self.hessian.apply(x), |x| self.precondition(x))?.solution)
+    }
+
+    /// The Newton step against a tilt, how fast the objective falls along it, and γ for each group.
+    ///
     /// The first lane solves for the step. The others estimate γ = tr(√τ·J·H⁻¹·Jᵀ·√τ) by Hutchinson's
     /// method, with the same signs at every step so that the updates of δ and τ can settle.
-    pub fn propose(&self, point: &Point, slide: Option<&Slide>) -> Result<Proposal> {
-        let _timer = timing::parallel("other vector work");
-        let Hessian { target, jacobian, precisions, weights } = &self.hessian;
+    pub fn step(&self, point: &Point, tilt: &[f64]) -> Result<(Vec<f64>, f64, Vec<f64>)> {
+        let Hessian { target, jacobian, hyper, weights, .. } = &self.hessian;
         let noise = Stream::new(target.seed, Purpose::Probe).normal(weights.len(), 0, Batch::MAX_WIDTH);
         let loads = noise.map(|row, noise| {
             let mut loads = noise.map(f64::signum) * weights[row].sqrt();
@@ -131,41 +136,17 @@ impl<'a> Iterative<'a> {
             loads
         });
         let mut rhs = jacobian.pull_back(&loads)?;
-        let prior_precision = precisions.prior;
-        rhs.update(|i, value| value - Lanes([prior_precision * point.pull.values[i][0], 0.0, 0.0, 0.0]));
-        let apply = |x: &Batch| self.hessian.apply(x);
-        let solution = cg::iterate(rhs.clone(), STEP_LIMITS, apply, |x| self.precondition(x))?.solution;
+        rhs.update(|i, value| {
+            value - Lanes([hyper.prior * point.pull.values[i][0] + tilt[i], 0.0, 0.0, 0.0])
+        });
+        let solution = self.solve_roughly(rhs.clone())?;
         let changes = jacobian.push_forward(&solution)?;
         let traces = target.data.by_group(|row| loads.values[row] * changes.values[row]);
         let average = |(trace, count): (&Lanes, f64)| linalg::mean(&trace.0[1..]).clamp(0.0, count);
-        let mut step = solution.column(0);
-        if let Some(shift) = slide.map(|slide| slide.shift(&step)) {
-            step.iter_mut().zip(shift).for_each(|(step, shift)| *step += shift);
-        }
-        Ok(Proposal {
-            decrement: linalg::dot(&step, &rhs.column(0)).max(0.0),
-            step,
-            precisions: precisions.clone(),
-            effective_parameters: traces.iter().zip(target.data.counts()).map(average).collect(),
-        })
-    }
-}
-
-impl Covariance for Iterative<'_> {
-    /// Solves H·x = η for η ~ N(0, H), which is the sum of a draw for the prior and one for the data.
-    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch> {
-        let Hessian { target, jacobian, precisions, weights } = &self.hessian;
-        let noise =
-            Stream { purpose: Purpose::DataPerturbation, ..stream }.normal(weights.len(), first, width);
-        let mut forcing = jacobian.pull_back(&noise.map(|row, value| value * weights[row].sqrt()))?;
-        forcing.add_scaled(
-            Lanes::splat(precisions.prior.sqrt()),
-            &target.prior.draw_forcing(stream, first, width)?,
-        );
-        self.solve(forcing, self.draw_tolerance)
-    }
-
-    fn apply(&self, x: &Batch) -> Result<Batch> {
-        self.solve(x.clone(), PRODUCT_TOLERANCE)
+        Ok((
+            solution.column(0),
+            solution.dot(&rhs)[0].max(0.0),
+            traces.iter().zip(target.data.counts()).map(average).collect(),
+        ))
     }
 }

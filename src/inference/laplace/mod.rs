@@ -1,21 +1,26 @@
-//! The Laplace approximation: a Gaussian at the mode, whose precision is the Gauss-Newton Hessian
-//! H = Jᵀ·diag(τ)·J + δ·Q.
+//! The Laplace approximation, mixed over the hyperparameters and with its mean corrected to second order.
 //!
-//! Few measurements make H a low-rank update of the prior, which is inverted exactly. Many inform thousands
-//! of directions, and H is then solved with by preconditioned conjugate gradients.
+//! Given the hyperparameters, the posterior is taken as Gaussian, with the Gauss-Newton Hessian
+//! H = Jᵀ·diag(τ)·J + δ·Q as its precision. Few measurements make H a low-rank update of the prior, which is inverted
+//! exactly. Many inform thousands of directions, and H is then solved with by preconditioned conjugate gradients.
+//! Both give the same posterior.
 
-mod anchor;
+mod curvature;
 mod deflation;
-mod evidence;
+mod direct;
 mod hessian;
 mod iterative;
 mod line_search;
-mod low_rank;
+mod local;
+mod mixture;
 pub(super) mod newton;
+mod relaxation;
 mod sampling;
+mod step;
 #[cfg(test)]
 mod tests;
 
 pub use hessian::{Hessian, is_low_rank, linearise_at};
-pub use sampling::covariance;
-pub(super) use sampling::statistics;
+pub use mixture::{Approximation, Mixture};
+pub use sampling::is_finished;
+pub(super) use sampling::{Sampled, statistics};

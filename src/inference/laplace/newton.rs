@@ -1,122 +1,199 @@
-//! Gauss-Newton with a line search, alternating with the evidence's fixed point for δ and each τ.
-use super::anchor::Anchor;
-use super::evidence;
-use super::hessian::{FINE_TOLERANCE, Hessian, accuracy, has_few_data};
-use super::iterative::{Iterative, Use};
-use super::line_search::{self, PRIOR_TOLERANCE, Proposal};
-use super::low_rank::LowRank;
-use crate::inference::density::Point;
+//! Gauss-Newton steps towards the centre of the posterior, alternating with updates of the hyperparameters.
+
+use super::hessian::{FINE_TOLERANCE, accuracy, has_few_data};
+use super::relaxation::{Damping, Tilt};
+use super::step::{Renewal, Stepped, Stepper};
+use crate::inference::estimate::Ridge;
+use crate::inference::hyperprior::{Coordinate, RUNG_SPREAD};
 use crate::inference::journal::Progress;
 use crate::inference::level::Projection;
-use crate::inference::{Estimate, Event, Journal, Precisions, Result, Target, conjugate};
-use crate::linalg::Batch;
-use crate::model::{Accuracy, Prediction};
+use crate::inference::{Estimate, Event, Hyper, Journal, Result, Stop, Target, conjugate};
+use crate::model::Accuracy;
 use crate::store::Store;
 
 /// A step is negligible once it is this many posterior standard deviations in each informed direction.
 const NEGLIGIBLE_STEP: f64 = 0.1;
-/// The factor by which every test of convergence is looser on a mesh that only has to give a start.
-const COARSE_SLACK: f64 = 4.0;
+/// A precision has settled once it moves by this share of its standard deviation, or by this share of itself.
+const SETTLED_SPREADS: f64 = 0.15;
+const SETTLED_CHANGE: f64 = 0.03;
+/// A fit is near its end once every test is met within this factor. That suffices on a mesh that only gives a start.
+const NEAR: f64 = 4.0;
+/// On more unknowns than this, a range that a coarser mesh has found stays as it is.
+const RANGE_SEARCH_LIMIT: usize = 20_000;
+/// After this many moves the range stays too, since it can then only be going back and forth.
+const RANGE_MOVES: usize = 4;
+/// The tolerance of all solves after a line search has failed.
+const PRECISE: f64 = 1e-8;
+
+/// The mesh's place in a run.
+#[derive(Clone, Copy)]
+pub struct Mesh {
+    /// Otherwise it only has to give a good start, and needs no tilt.
+    pub is_finest: bool,
+    pub is_coarsest: bool,
+}
+
+struct State {
+    estimate: Estimate,
+    damping: Damping,
+    tilt: Tilt,
+    steps: usize,
+    range_moves: usize,
+    /// Whether the last step was [`NEAR`] the end.
+    is_near: bool,
+    /// Whether a line search has failed, which solver error may have caused.
+    is_precise: bool,
+}
 
 /// The prior mean, with the noise as large as its misfit.
 fn first_estimate(target: &Target) -> Result<Estimate> {
-    let mean = target.prior.mean().to_vec();
+    let mean = target.prior().mean().to_vec();
     let predictions = target.linearise(&mean, Accuracy::uniform(FINE_TOLERANCE))?.values;
-    let noise = conjugate::noise_precisions(target.data, &target.data.residuals(&predictions))
-        .iter()
-        .map(|tau| tau[0])
-        .collect();
-    let precisions =
-        Precisions { prior: target.fixed_prior_precision.unwrap_or(target.prior.natural_precision()), noise };
-    Ok(Estimate { mean, precisions, effective_parameters: Vec::new(), converged: false })
+    let noise = conjugate::noise_precisions(target.data, &target.data.residuals(&predictions));
+    Ok(start_at(target, mean, noise.iter().map(|tau| tau[0]).collect()))
 }
 
-/// Finds the mode. The mean of `start`, if any, is a deviation from the prior mean. A mesh that is not
-/// the `finest` only has to give a good start, and stops sooner.
+/// A field and its noise, with the prior's hyperparameters in the middle of their range.
+fn start_at(target: &Target, mean: Vec<f64>, noise: Vec<f64>) -> Estimate {
+    let prior = target.priors.fixed_precision(0).unwrap_or_else(|| target.priors.reference_precision(0));
+    let mut hyper = Hyper { prior, noise, rung: 0 };
+    for coordinate in Coordinate::all(target) {
+        let excess = (coordinate.of(&hyper) - coordinate.ceiling(target)).max(0.0);
+        coordinate.shift(&mut hyper, -excess);
+    }
+    let spread = if target.priors.learns_range() { RUNG_SPREAD } else { 0.0 };
+    Estimate { ridge: Ridge { spread, slope: 0.0 }, ..Estimate::start(mean, hyper) }
+}
+
+/// Finds the centre. The mean of `start`, if any, is a deviation from the prior mean.
 pub fn fit(
     target: &Target,
     start: Option<Estimate>,
     max_steps: usize,
-    finest: bool,
+    mesh: Mesh,
     journal: &mut Journal,
 ) -> Result<Estimate> {
-    let anchor = if has_few_data(target) { None } else { Anchor::new(target)? };
-    let (mut estimate, mut steps) = match (journal.take_checkpoint(target)?, start) {
+    let mut state = match (journal.take_checkpoint(target)?, start) {
         (Some(store), _) => {
             journal.discount(target);
-
-            let estimate = Estimate::load("estimate", &store, target.dimension(), target.data.groups.len())?;
-            (estimate, store.number("newton/steps")? as usize)
+            State::load(target, &store)?
         }
         (None, Some(start)) => {
-            let mut mean: Vec<f64> = start
-                .mean
-                .iter()
-                .zip(target.prior.mean())
-                .map(|(deviation, mean)| mean + deviation)
-                .collect();
-            Projection::of(target).align(&mut mean, target.prior.mean());
-            if let Some(anchor) = &anchor {
-                let prediction = target.linearise(&mean, accuracy(target, &start.precisions))?;
-                let shift = anchor
-                    .slide(target, &*prediction.linearisation)
-                    .map(|slide| slide.shift(&start.mean))
-                    .unwrap_or_default();
-                mean.iter_mut().zip(shift).for_each(|(value, shift)| *value += shift);
-            }
-            (Estimate { mean, converged: false, ..start }, 0)
+            let prior_mean = target.prior().mean();
+            let mut mean: Vec<f64> =
+                start.mean.iter().zip(prior_mean).map(|(deviation, mean)| mean + deviation).collect();
+            Projection::of(target).align(&mut mean, prior_mean);
+            State::new(target, Estimate { mean, stop: Stop::Limit, ..start })
         }
-        (None, None) => (first_estimate(target)?, 0),
+        (None, None) => State::new(target, first_estimate(target)?),
     };
     journal.report(target, Event::Ready, None)?;
-    while !estimate.converged && steps < max_steps {
-        let point =
-            match advance(target, &mut estimate, anchor.as_ref(), if finest { 1.0 } else { COARSE_SLACK }) {
-                Ok(point) => point,
-                Err(error) => {
-                    return journal
-                        .report(target, Event::Milestone, Some(&|| state(&estimate, steps)))
-                        .and(Err(error));
-                }
-            };
-        steps += 1;
-        let predictive_residual = target.data.relative_residual(&[&point.residuals]);
-        let progress = Progress { estimate: &estimate, elbo: f64::NAN, predictive_residual, remaining: None };
-        journal.record(target, progress, &|| state(&estimate, steps))?;
+    while state.estimate.stop == Stop::Limit && state.steps < max_steps {
+        let predictive_residual = match state.advance(target, mesh) {
+            Ok(residual) => residual,
+            Err(error) => {
+                return journal.report(target, Event::Milestone, Some(&|| state.save())).and(Err(error));
+            }
+        };
+        let progress =
+            Progress { estimate: &state.estimate, elbo: f64::NAN, predictive_residual, remaining: None };
+        journal.record(target, progress, &|| state.save())?;
     }
-    Ok(estimate)
+    Ok(state.estimate)
 }
 
-fn state(estimate: &Estimate, steps: usize) -> Store<'_> {
-    let mut store = Store::default();
-    estimate.save("estimate", &mut store);
-    store.put_number("newton/steps", steps as f64);
-    store
-}
+impl State {
+    fn new(target: &Target, estimate: Estimate) -> Self {
+        Self {
+            estimate,
+            damping: Damping::new(target),
+            tilt: Tilt::none(target.dimension()),
+            steps: 0,
+            range_moves: 0,
+            is_near: false,
+            is_precise: false,
+        }
+    }
 
-/// One step and one update of the precisions. A failure leaves the estimate as it was.
-fn advance(target: &Target, estimate: &mut Estimate, anchor: Option<&Anchor>, slack: f64) -> Result<Point> {
-    let accuracy = accuracy(target, &estimate.precisions);
-    let Prediction { values, linearisation } = target.linearise(&estimate.mean, accuracy)?;
-    let here = Point::new(target, &Batch::from_columns(&[&estimate.mean]), &values, PRIOR_TOLERANCE)?;
-    let proposal = if has_few_data(target) {
-        let problem = LowRank::new(target, &*linearisation)?;
-        drop(linearisation);
-        problem.propose(&here, &estimate.precisions)?
-    } else {
-        let slide = anchor.and_then(|anchor| anchor.slide(target, &*linearisation));
-        Iterative::new(Hessian::new(target, linearisation, &estimate.precisions), Use::Step)?
-            .propose(&here, slide.as_ref())?
-    };
-    let found = line_search::search(target, &estimate.mean, &here, &proposal, accuracy)?;
-    let (mean, there) = found.unwrap_or((estimate.mean.clone(), here));
-    let Proposal { precisions, effective_parameters, decrement, .. } = proposal;
-    let misfits: Vec<f64> = target.data.misfits(&there.residuals).iter().map(|misfit| misfit[0]).collect();
-    let updated =
-        evidence::update(target, &precisions, &effective_parameters, &misfits, there.roughness()[0]);
-    let informed = effective_parameters.iter().sum::<f64>().max(1.0);
-    let converged = decrement <= (slack * NEGLIGIBLE_STEP).powi(2) * informed
-        && evidence::has_settled(target, &estimate.precisions, &updated, &effective_parameters, slack);
-    *estimate = Estimate { mean, precisions: updated, effective_parameters, converged };
-    Ok(there)
+    /// One step, which returns ε_pred.
+    fn advance(&mut self, target: &Target, mesh: Mesh) -> Result<f64> {
+        let before = self.estimate.hyper.clone();
+        let searches =
+            target.priors.learns_range() && (mesh.is_coarsest || target.dimension() <= RANGE_SEARCH_LIMIT);
+        let renewal = Renewal {
+            range: self.is_near && searches && self.range_moves < RANGE_MOVES,
+            tilt: self.is_near && mesh.is_finest,
+        };
+        let usual = accuracy(target, &before);
+        let accuracy =
+            if self.is_precise { Accuracy::uniform(PRECISE.min(usual.predictions)) } else { usual };
+        let Self { estimate, damping, tilt, .. } = self;
+        let mut stepper = Stepper { target, estimate, damping, tilt, accuracy, renewal };
+        let stepped = if has_few_data(target) { stepper.direct()? } else { stepper.iterative()? };
+
+        let distance = self.distance(target, &before, &stepped);
+        let range_moved = stepped.wanted.rung != before.rung;
+        let is_done = match mesh.is_finest {
+            true => self.is_near && distance <= 1.0 && !range_moved,
+            false => (self.is_near || !searches) && distance <= NEAR,
+        };
+        let has_failed = !stepped.moved && self.step_size(&stepped) > 1.0;
+        if is_done {
+            self.estimate.stop = Stop::Converged;
+        } else if has_failed && self.is_precise {
+            self.estimate.stop = Stop::Stalled;
+        }
+        self.steps += 1;
+        self.range_moves += usize::from(range_moved);
+        self.is_near = distance <= NEAR;
+        self.is_precise |= has_failed;
+        Ok(target.data.relative_residual(&[&stepped.residuals]))
+    }
+
+    /// The step over a negligible one. A damped tilt has made it shorter than it should be.
+    fn step_size(&self, stepped: &Stepped) -> f64 {
+        let informed = self.estimate.effective_parameters.iter().sum::<f64>().max(1.0);
+        (stepped.decrement / (informed * self.tilt.share)).sqrt() / NEGLIGIBLE_STEP
+    }
+
+    /// The largest of the changes that a step asked for, each over what is negligible.
+    fn distance(&self, target: &Target, before: &Hyper, stepped: &Stepped) -> f64 {
+        let of = |coordinate: Coordinate| {
+            let negligible = (SETTLED_SPREADS
+                * coordinate.spread(target, &self.estimate.effective_parameters))
+            .max(SETTLED_CHANGE);
+            (coordinate.of(&stepped.wanted) - coordinate.of(before)).abs() / negligible
+        };
+        Coordinate::all(target).into_iter().map(of).fold(self.step_size(stepped), f64::max)
+    }
+
+    fn save(&self) -> Store<'_> {
+        let mut store = Store::default();
+        self.estimate.save("estimate", &mut store);
+        self.damping.save(&mut store);
+        self.tilt.save(&mut store);
+        store.put_number("newton/steps", self.steps as f64);
+        store.put_number("newton/range_moves", self.range_moves as f64);
+        store.put_number("newton/near", self.is_near.into());
+        store.put_number("newton/precise", self.is_precise.into());
+        store
+    }
+
+    /// A checkpoint of release 0.1.0 has no tilt, and its δ may have run off. Its field and its noise give a start.
+    fn load(target: &Target, store: &Store) -> Result<Self> {
+        let estimate = Estimate::load("estimate", store, target.dimension(), target.data.groups.len())?;
+        if !store.has("newton/near") {
+            return Ok(Self::new(target, start_at(target, estimate.mean, estimate.hyper.noise)));
+        }
+        let mut state = Self {
+            steps: store.number("newton/steps")? as usize,
+            range_moves: store.number("newton/range_moves")? as usize,
+            is_near: store.number("newton/near")? != 0.0,
+            is_precise: store.number("newton/precise")? != 0.0,
+            ..Self::new(target, estimate)
+        };
+        state.damping.restore(store)?;
+        state.tilt.restore(store)?;
+        Ok(state)
+    }
 }

@@ -1,79 +1,181 @@
-//! Draws from the Laplace approximation, for its standard deviations.
+//! Draws from the Laplace approximation, for its standard deviations and the last correction of its mean.
 
-use super::hessian::{Hessian, LARGE_MESH, has_few_data, linearise_at};
-use super::iterative::{Iterative, Use};
-use super::low_rank::LowRank;
+use super::curvature;
+use super::hessian::{LARGE_MESH, accuracy, has_few_data, linearise_at};
+use super::mixture::{Approximation, Mixture};
+use crate::inference::parameters::Parameters;
 use crate::inference::statistics::{Draws, Statistics, Tally};
 use crate::inference::{Covariance, Estimate, Event, Journal, Result, Target};
-use crate::linalg::Batch;
-use crate::model::Prediction;
+use crate::linalg::{self, Batch};
 use crate::store::{Store, StoreError};
 
-/// The nodal values that low-rank draws, which need no flow solve, may add up to.
+/// The nodal values that low-rank draws, which need no flow solve, may add up to, within the least and most draws.
 const CHEAP_VALUES: usize = 20_000_000;
+const LEAST_CHEAP_DRAWS: usize = 64;
+const MOST_CHEAP_DRAWS: usize = 1024;
+/// The iterative solver's draws: below this many unknowns, below [`LARGE_MESH`], and from there on.
 const SMALL_MESH: usize = 2_000;
+const ITERATIVE_DRAWS: [usize; 3] = [256, 64, 32];
+/// The most draws that are pushed through the model, for the bias of their predictions.
+const BIAS_DRAWS: usize = 128;
 
 fn default_draws(target: &Target) -> usize {
-    match target.dimension() {
-        dimension if has_few_data(target) => (CHEAP_VALUES / dimension).clamp(64, 1024),
-        ..SMALL_MESH => 256,
-        SMALL_MESH..LARGE_MESH => 64,
-        _ => 32,
+    let dimension = target.dimension();
+    match has_few_data(target) {
+        true => (CHEAP_VALUES / dimension).clamp(LEAST_CHEAP_DRAWS, MOST_CHEAP_DRAWS),
+        false => ITERATIVE_DRAWS[usize::from(dimension >= SMALL_MESH) + usize::from(dimension >= LARGE_MESH)],
     }
 }
 
-/// H⁻¹ at an estimate, given the prediction there.
-pub fn covariance<'a>(
-    target: &Target<'a>,
-    estimate: &Estimate,
-    prediction: &Prediction<'a>,
-) -> Result<Box<dyn Covariance + 'a>> {
-    let jacobian = prediction.linearisation.clone();
-    Ok(match has_few_data(target) {
-        true => Box::new(LowRank::new(target, &*jacobian)?.at(&estimate.precisions)?),
-        false => {
-            Box::new(Iterative::new(Hessian::new(target, jacobian, &estimate.precisions), Use::Sampling)?)
-        }
-    })
+pub struct Sampled {
+    pub estimate: Estimate,
+    pub approximation: Approximation,
+    pub parameters: Parameters,
+    pub statistics: Statistics,
 }
 
-/// Draws the samples that remain. `mode` is absent only if there is a checkpoint to take it from.
+struct State {
+    /// Its mean is the centre until the last draw, and then the posterior's.
+    estimate: Estimate,
+    approximation: Approximation,
+    parameters: Parameters,
+    tally: Tally,
+    /// The sum of ½·F″(d, d), and the draws in it.
+    bias: Vec<f64>,
+    bias_draws: usize,
+}
+
+/// Whether a checkpoint holds all the draws that are wanted.
+pub fn is_finished(target: &Target, draws: Draws, checkpoint: &Store) -> bool {
+    let mut tally = Tally::new(target, draws, default_draws(target));
+    tally.restore(checkpoint).is_ok() && tally.done >= tally.total
+}
+
+/// Draws the samples that remain. `centre` is absent only if there is a checkpoint to take it from.
 pub fn statistics(
     target: &Target,
-    mode: Option<Estimate>,
+    centre: Option<Estimate>,
     draws: Draws,
     journal: &mut Journal,
-) -> Result<(Estimate, Statistics)> {
-    let dimension = target.dimension();
-    let mut tally = Tally::new(target, draws, default_draws(target));
-    let checkpoint = journal.take_checkpoint(target)?;
-    let estimate = match &checkpoint {
+) -> Result<Sampled> {
+    let tally = Tally::new(target, draws, default_draws(target));
+    let (mut state, mixture) = match journal.take_checkpoint(target)? {
         Some(store) => {
-            tally.restore(store)?;
-            Estimate::load("estimate", store, dimension, target.data.groups.len())?
+            let state = State::load(target, tally, &store)?;
+            let is_open = state.tally.done < state.tally.total;
+            let mixture =
+                is_open.then(|| Mixture::new(target, &state.estimate, &state.approximation)).transpose()?;
+            journal.discount(target);
+            (state, mixture)
         }
-        None => mode.ok_or_else(|| StoreError("estimate".into()))?,
+        None => {
+            let (state, mixture) =
+                State::new(target, centre.ok_or_else(|| StoreError("estimate".into()))?, tally)?;
+            (state, Some(mixture))
+        }
     };
-    let prediction = linearise_at(target, &estimate)?;
-    let covariance =
-        (tally.done < tally.total).then(|| covariance(target, &estimate, &prediction)).transpose()?;
-    if checkpoint.is_some() {
-        journal.discount(target);
-    }
-    while let Some(covariance) = covariance.as_ref().filter(|_| tally.done < tally.total) {
-        let deviations = covariance.draw(Tally::stream(target), tally.done, Batch::MAX_WIDTH)?;
-        tally.add(target, &*prediction.linearisation, &deviations, &deviations)?;
-        let event = Event::Sampled { done: tally.done, total: tally.total };
-        journal.report(target, event, Some(&|| state(&estimate, &tally)))?;
-    }
-    journal.report(target, Event::Milestone, Some(&|| state(&estimate, &tally)))?;
-    let statistics = tally.finish(&estimate.mean, &vec![0.0; dimension], &prediction.values);
-    Ok((estimate, statistics))
+    let predictions = match mixture {
+        Some(mixture) => {
+            state.draw(target, &mixture, journal)?;
+            mixture.prediction.values
+        }
+        None => {
+            let predictions =
+                linearise_at(target, &state.approximation.centre, &state.estimate.hyper)?.values;
+            journal.discount(target);
+            predictions
+        }
+    };
+    journal.report(target, Event::Milestone, Some(&|| state.save()))?;
+    let State { estimate, approximation, parameters, tally, .. } = state;
+    let statistics = tally.finish(&estimate.mean, &vec![0.0; target.dimension()], &predictions);
+    Ok(Sampled { estimate, approximation, parameters, statistics })
 }
 
-fn state<'a>(estimate: &'a Estimate, tally: &'a Tally) -> Store<'a> {
-    let mut store = Store::default();
-    estimate.save("estimate", &mut store);
-    tally.save(&mut store);
-    store
+impl State {
+    fn new<'a>(target: &Target<'a>, estimate: Estimate, tally: Tally) -> Result<(Self, Mixture<'a>)> {
+        let mut mixture = Mixture::prepare(target, &estimate.mean, &estimate.hyper)?;
+        let (samples, components) = mixture.integrate(&estimate)?;
+        mixture.set_components(&components)?;
+        let state = Self {
+            approximation: Approximation { centre: estimate.mean.clone(), components },
+            parameters: Parameters { samples, constant: None },
+            estimate,
+            tally,
+            bias: vec![0.0; target.data.values.len()],
+            bias_draws: 0,
+        };
+        Ok((state, mixture))
+    }
+
+    fn draw(&mut self, target: &Target, mixture: &Mixture, journal: &mut Journal) -> Result<()> {
+        let accuracy = accuracy(target, &self.estimate.hyper);
+        while self.tally.done < self.tally.total {
+            let deviations = mixture.draw(Tally::stream(target), self.tally.done, Batch::MAX_WIDTH)?;
+            if self.tally.done < BIAS_DRAWS
+                && let Some(bias) = curvature::bias(
+                    target,
+                    &mixture.centre,
+                    &mixture.prediction.values,
+                    &deviations,
+                    accuracy,
+                )?
+            {
+                self.bias.iter_mut().zip(bias).for_each(|(sum, bias)| *sum += bias);
+                self.bias_draws += deviations.width();
+            }
+            self.tally.add(target, &*mixture.prediction.linearisation, &deviations, &deviations)?;
+            if self.tally.done >= self.tally.total {
+                self.place_mean(mixture)?;
+            }
+            journal.report(
+                target,
+                Event::Sampled { done: self.tally.done, total: self.tally.total },
+                Some(&|| self.save()),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Moves the mean so that the draws about it fit the data on average. The move is of second order, and is
+    /// trusted up to one standard deviation.
+    fn place_mean(&mut self, mixture: &Mixture) -> Result<()> {
+        let share = (self.bias_draws.max(1) as f64).recip();
+        let shift = mixture.gain(&Batch::repeat(&self.bias, 1).map(|_, sum| sum * -share))?.column(0);
+        let trusted = (self.tally.total_variance() / linalg::dot(&shift, &shift)).sqrt().min(1.0);
+        self.estimate.mean =
+            mixture.linear_mean.iter().zip(shift).map(|(mean, shift)| mean + trusted * shift).collect();
+        self.parameters.constant = mixture.constant(&self.estimate.mean)?;
+        Ok(())
+    }
+
+    fn save(&self) -> Store<'_> {
+        let mut store = Store::default();
+        self.estimate.save("estimate", &mut store);
+        self.approximation.save(&mut store);
+        self.parameters.save(&mut store);
+        self.tally.save(&mut store);
+        store.put("bias/sum", &self.bias[..]);
+        store.put_number("bias/draws", self.bias_draws as f64);
+        store
+    }
+
+    fn load(target: &Target, mut tally: Tally, store: &Store) -> Result<Self> {
+        let groups = target.data.groups.len();
+        let estimate = Estimate::load("estimate", store, target.dimension(), groups)?;
+        tally.restore(store)?;
+        let mut bias = vec![0.0; target.data.values.len()];
+        let [draws] = if tally.done > 0 { store.numbers_or("bias/draws", [0.0])? } else { [0.0] };
+        if draws > 0.0 {
+            store.fill("bias/sum", &mut bias)?;
+        }
+        Ok(Self {
+            approximation: Approximation::load(store, &estimate)?,
+            parameters: Parameters::load(store, groups)?,
+            estimate,
+            tally,
+            bias,
+            bias_draws: draws as usize,
+        })
+    }
 }

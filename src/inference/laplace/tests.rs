@@ -24,9 +24,9 @@ fn both_solvers_give_the_dense_covariance_and_draw_from_it() {
         let estimate = &outcome.fit.estimate;
         let exact = dense_laplace(&outcome.problem, estimate);
         let target = outcome.problem.target();
-        assert_eq!(target.hold_level, held);
+        assert_eq!(target.holds_level(), held);
         let prediction = linearise_at(&target, estimate).unwrap();
-        let hessian = Hessian::new(&target, prediction.linearisation.clone(), &estimate.precisions);
+        let hessian = Hessian::new(&target, prediction.linearisation.clone(), &estimate.hyper);
         let iterative = Iterative::new(hessian, iterative::Use::Sampling).unwrap();
         for solver in [covariance(&target, estimate, &prediction).unwrap(), Box::new(iterative)] {
             assert_close(&matrix_of(exact.nrows(), |x| solver.apply(x).unwrap()), &exact, 5e-3);
@@ -45,10 +45,10 @@ fn newton_stops_at_the_mode_with_few_data_and_with_many() {
         let estimate = &outcome.fit.estimate;
         let covariance = dense_laplace(problem, estimate);
         let jacobian = jacobian(problem, &estimate.mean);
-        let weights = problem.target().row_precisions(&estimate.precisions.noise);
+        let weights = problem.target().row_precisions(&estimate.hyper.noise);
         let misfit = |row: usize| problem.data.values[row] - outcome.fit.statistics.predictions[row];
         let precision =
-            matrix_of(81, |x| problem.prior.apply_precision(x, 1e-12).unwrap()) * estimate.precisions.prior;
+            matrix_of(81, |x| problem.prior().apply_precision(x, 1e-12).unwrap()) * estimate.hyper.prior;
         let gradient = jacobian.transpose()
             * Mat::from_fn(weights.len(), 1, |row, _| weights[row] * misfit(row))
             - &precision * column(&estimate.mean);
@@ -70,10 +70,10 @@ fn the_learned_precisions_maximise_the_evidence_of_a_linear_model() {
         ["observations.synthetic.quantities=['log_k']", "observations.synthetic.points.grid=[12, 12]"];
     let outcome = solve(problem(SQUARE, &overrides));
     let problem = &outcome.problem;
-    let found = &outcome.fit.estimate.precisions;
+    let found = &outcome.fit.estimate.hyper;
     let jacobian = jacobian(problem, &[0.0; 81]);
     let gram =
-        &jacobian * matrix_of(81, |x| problem.prior.apply_covariance(x).unwrap()) * jacobian.transpose();
+        &jacobian * matrix_of(81, |x| problem.prior().apply_covariance(x).unwrap()) * jacobian.transpose();
     let data = column(&problem.data.values);
     let evidence = |prior: f64, noise: f64| {
         let covariance =
@@ -105,14 +105,14 @@ fn what_the_data_cannot_see_is_anchored_to_the_prior_mean() {
     let estimate = &outcome.fit.estimate;
     let target = outcome.problem.target();
     let deviation = target.centred(&Batch::from_columns(&[&estimate.mean]));
-    let volumes = target.prior.volumes();
+    let volumes = target.prior().volumes();
     assert!(estimate.converged && deviation.sum(|i, value| value * volumes[i])[0].abs() < 1e-9);
 
-    let prediction = target.linearise(target.prior.mean(), Accuracy::uniform(1e-8)).unwrap();
+    let prediction = target.linearise(target.prior().mean(), Accuracy::uniform(1e-8)).unwrap();
     let direction = target
         .prior
         .smooth(Batch::from_columns(&prediction.linearisation.structure().unwrap().blind_directions(1)));
-    let pull = target.prior.apply_precision(&direction, 1e-10).unwrap();
+    let pull = target.prior().apply_precision(&direction, 1e-10).unwrap();
     let coefficient = pull.dot(&deviation)[0] / pull.dot(&direction)[0];
     assert!(coefficient.abs() < 1e-3, "{coefficient}");
 }

@@ -7,10 +7,11 @@ use super::family::{Draw, Family, Gradient};
 use super::optimizer::{Moments, Step};
 use super::settings::{FamilyKind, NaturalGradient, Settings, Start};
 use super::summary;
-use crate::inference::density::{Point, Scales};
+use crate::inference::Stop;
+use crate::inference::density::{Density, Point, Scales};
 use crate::inference::journal::Progress;
 use crate::inference::level::Projection;
-use crate::inference::{Estimate, Event, InferenceError, Journal, Precisions, Result, Target, conjugate};
+use crate::inference::{Estimate, Event, Hyper, InferenceError, Journal, Result, Target, conjugate};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Batch, Lanes};
 use crate::model::{Accuracy, Linearisation, Prediction};
@@ -70,7 +71,7 @@ pub fn fit(
         None => Svi::new(target, settings, newton)?,
     };
     journal.report(target, Event::Ready, None)?;
-    while svi.elbos.len() < settings.iterations && !(settings.stop_early && svi.estimate.converged) {
+    while svi.elbos.len() < settings.iterations && !(settings.stop_early && svi.estimate.converged()) {
         match svi.iterate(target) {
             Ok((elbo, predictive_residual)) => {
                 let remaining = Some(settings.iterations - svi.elbos.len());
@@ -141,14 +142,20 @@ impl<'s> Svi<'s> {
         let mean = &self.estimate.mean;
         let fields = deviations.map(|i, deviation| deviation + Lanes::splat(mean[i]));
         let Prediction { values, linearisation } = target.model.predict(&fields, accuracy)?;
-        let point = Point::new(target, &fields, &values, self.settings.prior_tolerance)?;
+        let point = Point::new(
+            target,
+            &Density::new(target, &self.estimate.hyper)?,
+            &fields,
+            &values,
+            self.settings.prior_tolerance,
+        )?;
         Ok(Samples { noise, deviations, point, linearisation })
     }
 
     /// Step 2: each sample's δ and τ, as the means of their Gamma posteriors.
     fn update_hyperparameters(&self, target: &Target, point: &Point) -> Scales {
         if self.starts_from_newton() {
-            return Scales::from(&self.estimate.precisions);
+            return Scales::from(&self.estimate.hyper);
         }
         Scales {
             prior: conjugate::prior_precision(target, self.degrees_of_freedom(target), point.roughness()),
@@ -178,7 +185,7 @@ impl<'s> Svi<'s> {
         let (for_mean, for_factor) =
             if self.starts_from_newton() { (NEWTON_MEAN_RATE, NEWTON_FACTOR_RATE) } else { (1.0, 1.0) };
         self.moments.ascend_double(step(for_mean), &gradient.mean, &mut self.estimate.mean);
-        Projection::of(target).align(&mut self.estimate.mean, target.prior.mean());
+        Projection::of(target).align(&mut self.estimate.mean, target.prior().mean());
         self.family.ascend(gradient, step(for_factor), settings.natural_gradient == NaturalGradient::Full);
         Ok(())
     }
@@ -193,7 +200,7 @@ impl<'s> Svi<'s> {
         if done.is_multiple_of(FOCUS_INTERVAL) || done == FOCUS_INTERVAL / 4 || done == FOCUS_INTERVAL / 2 {
             target.solver.focus(&self.estimate.mean);
         }
-        let noise = target.data.relative_noise(&self.estimate.precisions.noise);
+        let noise = target.data.relative_noise(&self.estimate.hyper.noise);
         let predictions = (PREDICTION_SHARE * noise).clamp(TIGHTEST_PREDICTION, LOOSEST_PREDICTION);
         Accuracy { predictions, derivatives: ADJOINT_TOLERANCE }
     }
@@ -210,36 +217,30 @@ impl<'s> Svi<'s> {
             let noise = (0..target.data.groups.len())
                 .map(|group| average(&|batch| batch.scales.noise[group]))
                 .collect();
-            self.estimate.precisions = Precisions { prior: average(&|batch| batch.scales.prior), noise };
+            self.estimate.hyper = Hyper { prior: average(&|batch| batch.scales.prior), noise, rung: 0 };
         }
         let elbo = average(&|batch| batch.log_joint) + entropy;
         self.elbos.push(elbo);
-        self.estimate.converged =
-            has_levelled_off(&self.elbos, self.settings.tolerance * target.dimension() as f64);
+        let is_level = has_levelled_off(&self.elbos, self.settings.tolerance * target.dimension() as f64);
+        self.estimate.stop = if is_level { Stop::Converged } else { Stop::Limit };
         let residuals: Vec<&Batch> = batches.iter().map(|batch| &batch.residuals).collect();
         (elbo, target.data.relative_residual(&residuals))
     }
 
     fn new(target: &Target, settings: &'s Settings, newton: Option<Estimate>) -> Result<Self> {
-        let mut family = families::initial(target.prior, settings)?;
+        let mut family = families::initial(target.prior(), settings)?;
         if let Some(estimate) = &newton {
             summary::match_curvature(target, estimate, &mut *family)?;
         }
-        let estimate = newton.unwrap_or_else(|| Estimate {
-            mean: target.prior.mean().to_vec(),
-            precisions: Precisions {
-                prior: target.prior.natural_precision(),
-                noise: target
-                    .data
-                    .groups
-                    .iter()
-                    .map(|group| group.fixed_precision.unwrap_or(group.scale.powi(-2)))
-                    .collect(),
-            },
-            effective_parameters: Vec::new(),
-            converged: false,
-        });
-        let estimate = Estimate { converged: false, ..estimate };
+        let noise = target
+            .data
+            .groups
+            .iter()
+            .map(|group| group.fixed_precision.unwrap_or(group.scale.powi(-2)))
+            .collect();
+        let hyper = Hyper { prior: target.prior().natural_precision(), noise, rung: 0 };
+        let estimate = newton.unwrap_or_else(|| Estimate::start(target.prior().mean().to_vec(), hyper));
+        let estimate = Estimate { stop: Stop::Limit, ..estimate };
         Ok(Self { settings, estimate, family, moments: Moments::new(target.dimension()), elbos: Vec::new() })
     }
 

@@ -13,14 +13,14 @@ const DEFAULT_DRAWS: usize = 256;
 
 /// Scales a family to the best ELBO under the Laplace approximation, where E[dᵀ·H·d] is the dimension.
 pub(super) fn match_curvature(target: &Target, estimate: &Estimate, family: &mut dyn Family) -> Result<()> {
-    let jacobian = laplace::linearise_at(target, estimate)?.linearisation;
+    let jacobian = laplace::linearise_at(target, &estimate.mean, &estimate.hyper)?.linearisation;
     let deviations = family.colour(&Stream::new(target.seed, Purpose::Probe).normal(
         target.dimension(),
         0,
         Batch::MAX_WIDTH,
     ));
     let energy = deviations
-        .dot(&laplace::Hessian::new(target, jacobian, &estimate.precisions).apply(&deviations)?)
+        .dot(&laplace::Hessian::new(target, jacobian, &estimate.hyper)?.apply(&deviations)?)
         .total();
     if energy > 0.0 {
         family.widen(((Batch::MAX_WIDTH * target.dimension()) as f64 / energy).sqrt());
@@ -35,11 +35,11 @@ pub(in crate::inference) fn statistics(
     draws: Draws,
     journal: &mut Journal,
 ) -> Result<Statistics> {
-    let prediction = laplace::linearise_at(target, estimate)?;
+    let prediction = laplace::linearise_at(target, &estimate.mean, &estimate.hyper)?;
     let dimension = target.dimension();
     let exact = target.dimension() <= EXACT_UNKNOWNS;
     // What a family knows of its variances no longer holds once the level is taken out.
-    let known = match (exact, target.hold_level) {
+    let known = match (exact, target.holds_level()) {
         (true, _) => exact_variances(dimension, &Spread::new(target, family))?,
         (false, true) => vec![0.0; dimension],
         (false, false) => family.known_variances(),
@@ -48,7 +48,7 @@ pub(in crate::inference) fn statistics(
     while tally.done < tally.total {
         let noise = Tally::stream(target).normal(dimension, tally.done, Batch::MAX_WIDTH);
         let deviations = Projection::of(target).apply(family.colour(&noise));
-        let unknown = match (exact, target.hold_level) {
+        let unknown = match (exact, target.holds_level()) {
             (true, _) => None,
             (false, true) => Some(deviations.clone()),
             (false, false) => family.unknown_part(&noise, &deviations, &known),

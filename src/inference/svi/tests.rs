@@ -37,7 +37,7 @@ fn a_posterior_in_the_family_is_recovered_and_the_gradient_vanishes_there() {
     let size = exact.mean.len();
     let covariance = dense_laplace(&outcome.problem, &exact);
     let jacobian = crate::testing::jacobian(&outcome.problem, &exact.mean);
-    let prior_mean = column(outcome.problem.prior.mean());
+    let prior_mean = column(outcome.problem.prior().mean());
     let innovation = column(&outcome.problem.data.values) - &jacobian * &prior_mean;
     let mean = prior_mean + &covariance * jacobian.transpose() * innovation * 25.0;
     assert_close(&column(&exact.mean), &mean, 1e-8);
@@ -59,7 +59,7 @@ fn a_posterior_in_the_family_is_recovered_and_the_gradient_vanishes_there() {
         let factor = Mat::from_fn(size, size, |i, j| f64::from(gradient.factor[0].entry(i, j)));
         (column(&gradient.mean).norm_l2(), factor.norm_l2())
     };
-    let start = families::initial(&outcome.problem.prior, &settings(&outcome.problem)).unwrap();
+    let start = families::initial(outcome.problem.prior(), &settings(&outcome.problem)).unwrap();
     let before = spread(&*start);
     let after = spread(&**family);
     assert!(after.0 < 0.02 * before.0 && after.1 < 0.02 * before.1, "{before:?} became {after:?}");
@@ -123,7 +123,7 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
         .flat_map(|kind| [(kind, false), (kind, true)]);
     for (kind, natural) in cases {
         let mut family = families::initial(
-            &problem.prior,
+            problem.prior(),
             &Settings { family: kind, initial_variance: 0.3, ..settings(&problem) },
         )
         .unwrap();
@@ -183,7 +183,7 @@ fn a_point_has_the_gradient_of_the_log_density() {
     let problem = problem(STRIP, &[]);
     let size = problem.space.node_count();
     let family =
-        families::initial(&problem.prior, &Settings { family: FamilyKind::Point, ..settings(&problem) })
+        families::initial(problem.prior(), &Settings { family: FamilyKind::Point, ..settings(&problem) })
             .unwrap();
     // log p = Σ sin(x + i), at x = 0.
     let slopes = Mat::from_fn(size, 1, |i, _| ((i as f64 + 1e-5).sin() - (i as f64 - 1e-5).sin()) / 2e-5);

@@ -1,0 +1,158 @@
+//! The priors of the hyperparameters, and the update that moves them towards their posterior mode.
+//!
+//! Each is normal in its logarithm, so that none depends on the units, and none lets a variance reach zero.
+//!
+//! # References
+//! MacKay (1992), Bayesian Interpolation, Neural Computation 4.
+
+use super::estimate::Hyper;
+use super::target::Target;
+use crate::model::{RUNG_SPACING, RUNGS};
+
+/// The standard deviation of ln σ, whose median is 0. Then σ lies between 0.25 and 4 with 95 % probability.
+const SIGMA_SPREAD: f64 = 0.7;
+/// The standard deviation of the logarithm of the range, about rung 0.
+const RANGE_SPREAD: f64 = 1.0;
+/// The standard deviation of a learned constant in the mean.
+pub const CONSTANT_SPREAD: f64 = 3.0;
+/// The median of the noise as a share of the signal, the standard deviation of its logarithm, and the least share.
+const NOISE_SHARE: f64 = 0.05;
+const NOISE_SPREAD: f64 = 2.3;
+const LEAST_NOISE_SHARE: f64 = 1e-6;
+/// The Fisher information of ln δ for each effective parameter. It is ½·Σ(λ/(1 + λ))² over Σλ/(1 + λ), which for
+/// the spectra of Matérn fields is between 1/8 and 1/4.
+const INFORMATION_SHARE: f64 = 0.2;
+/// No update changes the logarithm of a precision by more than this.
+pub const LONGEST_CHANGE: f64 = 3.0;
+const BISECTIONS: usize = 40;
+
+/// The prior's standard deviation of the range, in rungs.
+pub const RUNG_SPREAD: f64 = RANGE_SPREAD / RUNG_SPACING;
+
+/// The logarithm of a precision that is learned.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Coordinate {
+    Prior,
+    Noise(usize),
+}
+
+/// The evidence rises with the logarithm of a precision at the rate (count − energy)/2.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Balance {
+    /// γ for δ; for a τ, the measurements less their γ.
+    pub count: f64,
+    /// The precision times the sum of squares that it scales.
+    pub energy: f64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Balances {
+    pub prior: Balance,
+    pub noise: Vec<Balance>,
+}
+
+impl Balances {
+    /// γ for each group.
+    pub fn effective_parameters(&self, target: &Target) -> Vec<f64> {
+        target
+            .data
+            .counts()
+            .iter()
+            .zip(&self.noise)
+            .map(|(count, balance)| (count - balance.count).max(0.0))
+            .collect()
+    }
+}
+
+impl Coordinate {
+    pub fn all(target: &Target) -> Vec<Self> {
+        let groups = &target.data.groups;
+        let noise = (0..groups.len()).filter(|&g| groups[g].fixed_precision.is_none()).map(Self::Noise);
+        target.priors.fixed_precision(0).is_none().then_some(Self::Prior).into_iter().chain(noise).collect()
+    }
+
+    pub fn of(self, hyper: &Hyper) -> f64 {
+        match self {
+            Self::Prior => hyper.prior.ln(),
+            Self::Noise(group) => hyper.noise[group].ln(),
+        }
+    }
+
+    pub fn shift(self, hyper: &mut Hyper, change: f64) {
+        match self {
+            Self::Prior => hyper.prior *= change.exp(),
+            Self::Noise(group) => hyper.noise[group] *= change.exp(),
+        }
+    }
+
+    /// The mean and the standard deviation of its prior. A precision's logarithm is −2 times a deviation's.
+    fn prior(self, target: &Target, rung: i32) -> (f64, f64) {
+        match self {
+            Self::Prior => (target.priors.reference_precision(rung).ln(), 2.0 * SIGMA_SPREAD),
+            Self::Noise(group) => {
+                (-2.0 * (NOISE_SHARE * target.data.groups[group].scale).ln(), 2.0 * NOISE_SPREAD)
+            }
+        }
+    }
+
+    /// The greatest value that its prior allows.
+    pub fn ceiling(self, target: &Target) -> f64 {
+        match self {
+            Self::Prior => f64::INFINITY,
+            Self::Noise(group) => -2.0 * (LEAST_NOISE_SHARE * target.data.groups[group].scale).ln(),
+        }
+    }
+
+    /// About its posterior standard deviation, given each group's γ.
+    pub fn spread(self, target: &Target, effective: &[f64]) -> f64 {
+        let information = match self {
+            Self::Prior => INFORMATION_SHARE * effective.iter().sum::<f64>(),
+            Self::Noise(group) => (target.data.counts()[group] - effective[group]).max(0.0) / 2.0,
+        };
+        (information + self.prior(target, 0).1.powi(-2)).sqrt().recip()
+    }
+
+    /// MacKay's update with the hyperprior: the change at which the slopes cancel, if count and squares stay.
+    pub fn change(self, target: &Target, hyper: &Hyper, balances: &Balances) -> f64 {
+        let Balance { count, energy } = match self {
+            Self::Prior => balances.prior,
+            Self::Noise(group) => balances.noise[group],
+        };
+        let (centre, spread) = self.prior(target, hyper.rung);
+        let slope = |change: f64| {
+            (count - energy * change.exp()) / 2.0 - (self.of(hyper) + change - centre) / spread.powi(2)
+        };
+        let mut change = 0.0;
+        for halvings in 1..=BISECTIONS {
+            change += slope(change).signum() * LONGEST_CHANGE / 2f64.powi(halvings as i32);
+        }
+        if change.is_nan() { 0.0 } else { change.min(self.ceiling(target) - self.of(hyper)) }
+    }
+}
+
+/// The logarithm of the hyperprior's density in the coordinates and the rung, up to a constant.
+pub fn log_density(target: &Target, hyper: &Hyper) -> f64 {
+    /// Allows for the rounding of a value that has been set to its ceiling.
+    const SLACK: f64 = 1e-9;
+    if hyper.rung.abs() > RUNGS {
+        return f64::NEG_INFINITY;
+    }
+    let squares = |coordinate: Coordinate| {
+        let (centre, spread) = coordinate.prior(target, hyper.rung);
+        let value = coordinate.of(hyper);
+        if value > coordinate.ceiling(target) + SLACK {
+            f64::INFINITY
+        } else {
+            ((value - centre) / spread).powi(2)
+        }
+    };
+    -(Coordinate::all(target).into_iter().map(squares).sum::<f64>()
+        + (f64::from(hyper.rung) / RUNG_SPREAD).powi(2))
+        / 2.0
+}
+
+/// The same hyperparameters at another rung, with ln δ rising by `slope` a rung unless σ is fixed.
+pub fn at_rung(target: &Target, hyper: &Hyper, rung: i32, slope: f64) -> Hyper {
+    let followed = hyper.prior * (slope * f64::from(rung - hyper.rung)).exp();
+    Hyper { prior: target.priors.fixed_precision(rung).unwrap_or(followed), noise: hyper.noise.clone(), rung }
+}

@@ -1,0 +1,101 @@
+//! Damps the updates that are made between Newton steps, so that they cannot cycle.
+//!
+//! The hyperparameters and the tilt each follow the field, which in turn follows them. An update that takes back
+//! part of the one before has overshot, and Aitken's rule then gives the share of it that lands on the fixed point.
+
+use crate::inference::hyperprior::{Coordinate, LONGEST_CHANGE};
+use crate::inference::{Hyper, Target};
+use crate::linalg::dot;
+use crate::store::{Store, StoreError};
+
+const LEAST_SHARE: f64 = 1.0 / 16.0;
+/// A share grows by at most this factor with each update.
+const RECOVERY: f64 = 1.5;
+
+/// The share for an update that is `ratio` times the one before, of which `share` was taken.
+fn aitken(share: f64, ratio: f64) -> f64 {
+    let factor = if ratio.is_finite() { (1.0 - ratio).max(RECOVERY.recip()) } else { 1.0 };
+    (share / factor).clamp(LEAST_SHARE, 1.0)
+}
+
+/// The damping of each coordinate of the hyperparameters.
+pub struct Damping {
+    shares: Vec<f64>,
+    last_changes: Vec<f64>,
+}
+
+impl Damping {
+    pub fn new(target: &Target) -> Self {
+        let count = Coordinate::all(target).len();
+        Self { shares: vec![1.0; count], last_changes: vec![0.0; count] }
+    }
+
+    /// Moves from one value towards another. A change of the range is taken whole, and δ with it.
+    pub fn follow(&mut self, target: &Target, from: &Hyper, to: &Hyper) -> Hyper {
+        let mut reached = to.clone();
+        for (index, coordinate) in Coordinate::all(target).into_iter().enumerate() {
+            let change = coordinate.of(to) - coordinate.of(from);
+            if from.rung == to.rung {
+                self.shares[index] = aitken(self.shares[index], change / self.last_changes[index]);
+                let taken = (self.shares[index] * change).clamp(-LONGEST_CHANGE, LONGEST_CHANGE);
+                coordinate.shift(&mut reached, taken - change);
+            }
+            self.last_changes[index] = if from.rung == to.rung { change } else { 0.0 };
+        }
+        reached
+    }
+
+    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
+        store.put("newton/shares", &self.shares[..]);
+        store.put("newton/changes", &self.last_changes[..]);
+    }
+
+    pub fn restore(&mut self, store: &Store) -> Result<(), StoreError> {
+        store.fill("newton/shares", &mut self.shares)?;
+        store.fill("newton/changes", &mut self.last_changes)
+    }
+}
+
+/// The gradient g of the posterior's volume, as the fit uses it.
+pub struct Tilt {
+    pub gradient: Vec<f64>,
+    /// The share of the last update that was taken.
+    pub share: f64,
+    /// That update, and the field at which it was made; empty before the first.
+    last_change: Vec<f64>,
+    last_field: Vec<f64>,
+}
+
+fn difference(a: &[f64], b: &[f64]) -> Vec<f64> {
+    a.iter().zip(b).map(|(a, b)| a - b).collect()
+}
+
+impl Tilt {
+    pub fn none(dimension: usize) -> Self {
+        Self { gradient: vec![0.0; dimension], share: 1.0, last_change: Vec::new(), last_field: Vec::new() }
+    }
+
+    /// Moves towards the gradient that was found at a field. Updates are compared along the field's own response.
+    pub fn follow(&mut self, found: &[f64], field: &[f64]) {
+        let change = difference(found, &self.gradient);
+        let moved = difference(field, &self.last_field);
+        self.share = aitken(self.share, dot(&change, &moved) / dot(&self.last_change, &moved));
+        self.gradient.iter_mut().zip(&change).for_each(|(value, change)| *value += self.share * change);
+        self.last_change = change;
+        self.last_field = field.to_vec();
+    }
+
+    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
+        store.put("newton/tilt/gradient", &self.gradient[..]);
+        store.put_number("newton/tilt/share", self.share);
+        store.put("newton/tilt/change", &self.last_change[..]);
+        store.put("newton/tilt/field", &self.last_field[..]);
+    }
+
+    pub fn restore(&mut self, store: &Store) -> Result<(), StoreError> {
+        self.share = store.number("newton/tilt/share")?;
+        self.last_change = store.get("newton/tilt/change")?.to_vec();
+        self.last_field = store.get("newton/tilt/field")?.to_vec();
+        store.fill("newton/tilt/gradient", &mut self.gradient)
+    }
+}

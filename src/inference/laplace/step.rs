@@ -1,0 +1,174 @@
+//! One Gauss-Newton step with its update of the hyperparameters, by either solver.
+
+use super::curvature;
+use super::hessian::{Hessian, LARGE_MESH};
+use super::iterative::{Iterative, Use};
+use super::line_search::{Line, PRIOR_TOLERANCE};
+use super::relaxation::{Damping, Tilt};
+use crate::inference::density::{Density, Point};
+use crate::inference::hyperprior::{Balance, Balances, Coordinate};
+use crate::inference::linear::{Linear, Remainder, Rows};
+use crate::inference::{Estimate, Hyper, Level, Result, Target};
+use crate::linalg::{Batch, dot};
+use crate::model::Accuracy;
+
+/// The probes of the tilt. Each costs a few flow solves with the direct solver, and a Hessian solve with the other.
+const DIRECT_PROBES: usize = 64;
+const ITERATIVE_PROBES: usize = 32;
+const LARGE_MESH_PROBES: usize = 16;
+/// The combinations of the measurements from which the iterative solver learns the range.
+const SKETCH_ROWS: usize = 96;
+
+/// What is brought up to date in this step. Both are costly, and worth it only near the solution.
+#[derive(Clone, Copy)]
+pub struct Renewal {
+    pub range: bool,
+    pub tilt: bool,
+}
+
+/// The state that a step changes.
+pub struct Stepper<'s, 'a> {
+    pub target: &'s Target<'a>,
+    pub estimate: &'s mut Estimate,
+    pub damping: &'s mut Damping,
+    pub tilt: &'s mut Tilt,
+    pub accuracy: Accuracy,
+    pub renewal: Renewal,
+}
+
+pub struct Stepped {
+    pub decrement: f64,
+    /// Whether the line search found a better field.
+    pub moved: bool,
+    /// The hyperparameters that the evidence asked for, before any damping.
+    pub wanted: Hyper,
+    pub residuals: Batch,
+}
+
+impl Stepper<'_, '_> {
+    /// Moves the estimate along a line. Returns where it ends, and whether that is elsewhere.
+    fn walk(&mut self, line: Line) -> Result<(Point, bool)> {
+        match line.search(self.target, &self.estimate.mean, &self.tilt.gradient, self.accuracy)? {
+            Some((field, point)) => {
+                self.estimate.mean = field;
+                Ok((point, true))
+            }
+            None => Ok((line.here, false)),
+        }
+    }
+
+    fn renew_tilt(
+        &mut self,
+        hyper: &Hyper,
+        probes: usize,
+        gain: &dyn Fn(&Batch) -> Result<Batch>,
+    ) -> Result<()> {
+        if self.renewal.tilt {
+            let weights = self.target.row_precisions(&hyper.noise);
+            let centre = &self.estimate.mean;
+            self.tilt.follow(
+                &curvature::tilt(self.target, centre, &weights, self.accuracy.predictions, probes, gain)?,
+                centre,
+            );
+        }
+        Ok(())
+    }
+
+    /// The evidence of the linearised problem is cheap here, so the hyperparameters move first.
+    pub fn direct(&mut self) -> Result<Stepped> {
+        let target = self.target;
+        let prediction = target.linearise(&self.estimate.mean, self.accuracy)?;
+        let linear = Linear::new(target, Rows::exact(target, &self.estimate.mean, &prediction)?);
+        let wanted;
+        if self.renewal.range {
+            (wanted, self.estimate.ridge) = linear.best_range(&self.estimate.hyper, None)?;
+        } else {
+            wanted = linear.best_precisions(&self.estimate.hyper)?;
+        }
+        let hyper = self.damping.follow(target, &self.estimate.hyper, &wanted);
+        let kernel = linear.kernel(&hyper)?;
+        self.renew_tilt(&hyper, DIRECT_PROBES, &|changes| linear.gain(&kernel, changes))?;
+
+        let field = Batch::from_columns(&[&self.estimate.mean]);
+        let density = Density::new(target, &hyper)?;
+        let here = Point::new(target, &density, &field, &prediction.values, PRIOR_TOLERANCE)?;
+        let deviation = target.centred(&field);
+        let tilted =
+            linear.covariance(std::slice::from_ref(&kernel), &Batch::from_columns(&[&self.tilt.gradient]))?;
+        let step = linear.means(&[&kernel])?.map(|i, mean| mean - tilted.values[i] - deviation.values[i]);
+        let weights = target.row_precisions(&hyper.noise);
+        let scores: Vec<f64> =
+            target.data.fitted_rows().map(|row| here.residuals.values[row][0] * weights[row]).collect();
+        let fit_slope = dot(&linear.rows.observe(&step).column(0), &scores);
+        let step = step.column(0);
+        let decrement =
+            (fit_slope - hyper.prior * dot(&step, &here.pull.column(0)) - dot(&step, &self.tilt.gradient))
+                .max(0.0);
+        self.estimate.effective_parameters =
+            kernel.balances(target, &linear.rows).effective_parameters(target);
+        drop((prediction, kernel, linear));
+
+        let (there, moved) = self.walk(Line { hyper: hyper.clone(), density, here, step, decrement })?;
+        self.estimate.hyper = hyper;
+        Ok(Stepped { decrement, moved, wanted, residuals: there.residuals })
+    }
+
+    /// The step's own solve gives γ, so the precisions move after it. The range moves before, on a sketch.
+    pub fn iterative(&mut self) -> Result<Stepped> {
+        let target = self.target;
+        let prediction = target.linearise(&self.estimate.mean, self.accuracy)?;
+        let mut hyper = self.estimate.hyper.clone();
+        if self.renewal.range {
+            let count = SKETCH_ROWS.min(target.data.fitted_rows().count());
+            let linear =
+                Linear::new(target, Rows::sketch(target, &self.estimate.mean, &prediction, &hyper, count)?);
+            let sketched = linear.kernel(&hyper)?.balances(target, &linear.rows).prior.count;
+            let remainder =
+                Remainder { count: (self.informed() - sketched).max(0.0), precision: hyper.prior };
+            let (best, ridge) = linear.best_range(&hyper, Some(remainder))?;
+            self.estimate.ridge = ridge;
+            if best.rung != hyper.rung {
+                hyper = best;
+            }
+        }
+        let solver = Iterative::new(Hessian::new(target, prediction.linearisation, &hyper)?, Use::Step)?;
+        let probes = if target.dimension() < LARGE_MESH { ITERATIVE_PROBES } else { LARGE_MESH_PROBES };
+        self.renew_tilt(&hyper, probes, &|changes| solver.solve_roughly(solver.hessian.weigh(changes)?))?;
+
+        let density = Density::new(target, &hyper)?;
+        let field = Batch::from_columns(&[&self.estimate.mean]);
+        let here = Point::new(target, &density, &field, &prediction.values, PRIOR_TOLERANCE)?;
+        let (step, decrement, effective) = solver.step(&here, &self.tilt.gradient)?;
+        self.estimate.effective_parameters = effective;
+        drop(solver);
+
+        let (there, moved) = self.walk(Line { hyper: hyper.clone(), density, here, step, decrement })?;
+        let balances = self.balances(&hyper, &there);
+        let mut wanted = hyper.clone();
+        for coordinate in Coordinate::all(target) {
+            coordinate.shift(&mut wanted, coordinate.change(target, &hyper, &balances));
+        }
+        self.estimate.hyper = self.damping.follow(target, &hyper, &wanted);
+        Ok(Stepped { decrement, moved, wanted, residuals: there.residuals })
+    }
+
+    /// The γ that counts for δ. A learned constant takes one for itself.
+    fn informed(&self) -> f64 {
+        let all: f64 = self.estimate.effective_parameters.iter().sum();
+        (all - f64::from(self.target.level == Level::Learned)).max(0.0)
+    }
+
+    fn balances(&self, hyper: &Hyper, point: &Point) -> Balances {
+        let data = self.target.data;
+        let counts = data.counts();
+        let misfits = data.misfits(&point.residuals);
+        let noise = |g: usize| Balance {
+            count: counts[g] - self.estimate.effective_parameters[g],
+            energy: hyper.noise[g] * misfits[g][0],
+        };
+        Balances {
+            prior: Balance { count: self.informed(), energy: hyper.prior * point.roughness()[0].max(0.0) },
+            noise: (0..counts.len()).map(noise).collect(),
+        }
+    }
+}

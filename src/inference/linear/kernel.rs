@@ -1,0 +1,139 @@
+//! The linearised problem at one value of the hyperparameters.
+
+use std::rc::Rc;
+
+use faer::Mat;
+
+use super::rows::{Precision, Rows};
+use super::slice::Slice;
+use crate::inference::hyperprior::{Balance, Balances, CONSTANT_SPREAD};
+use crate::inference::{Hyper, Result, Target};
+use crate::linalg::dense::{self, Cholesky};
+use crate::linalg::{Batch, Lanes, dot};
+
+/// G is known to about this share of its diagonal, and a smaller variance would not keep K definite.
+const LEAST_VARIANCE: f64 = 1e-12;
+
+pub struct Kernel<'a> {
+    pub hyper: Hyper,
+    pub(super) slice: Rc<Slice<'a>>,
+    /// The variance of each row's error.
+    pub(super) variances: Vec<f64>,
+    /// The prior precision of each scalar.
+    pub(super) scalar_priors: Vec<f64>,
+    factor: Cholesky,
+    /// K⁻¹·J·R, and the scalars' posterior precision.
+    solved_scalars: Mat<f64>,
+    scalar_factor: Cholesky,
+}
+
+/// The field C·Jᵀ·α/δ + R·b.
+pub struct Coefficients {
+    /// α.
+    pub rows: Batch,
+    /// b.
+    pub scalars: Batch,
+}
+
+impl<'a> Kernel<'a> {
+    pub(super) fn new(target: &Target, rows: &Rows, slice: Rc<Slice<'a>>, hyper: &Hyper) -> Result<Self> {
+        let count = rows.count();
+        let weights = target.row_precisions(&hyper.noise);
+        let variance = |(i, precision): (usize, &Precision)| {
+            let own = if let Precision::OfMeasurement(row) = *precision { weights[row].recip() } else { 1.0 };
+            own.max(LEAST_VARIANCE * slice.gram[(i, i)] / hyper.prior)
+        };
+        let variances: Vec<f64> = rows.precisions.iter().enumerate().map(variance).collect();
+        let mut matrix = slice.gram.clone();
+        for (j, variance) in variances.iter().enumerate() {
+            let column = &mut matrix.col_as_slice_mut(j)[j..];
+            column.iter_mut().for_each(|entry| *entry /= hyper.prior);
+            column[0] += variance;
+        }
+        let factor = Cholesky::new(matrix)?;
+        let scalars = slice.scalars.ncols();
+        let scalar_priors =
+            [hyper.prior / slice.split.level_variance, CONSTANT_SPREAD.powi(-2)][..scalars].to_vec();
+        let mut solved_scalars = Mat::zeros(count, scalars);
+        for (first, width) in Batch::split(scalars) {
+            dense::set_columns(
+                &mut solved_scalars,
+                first,
+                &factor.solve(dense::columns(&slice.seen_scalars, first, width)),
+            );
+        }
+        let mut precision = dense::product(slice.seen_scalars.transpose(), solved_scalars.as_ref());
+        // Two scalars that the data cannot tell apart are kept apart by their priors alone, even below rounding.
+        for (j, prior) in scalar_priors.iter().enumerate() {
+            precision[(j, j)] += prior.max(LEAST_VARIANCE * precision[(j, j)]);
+        }
+        let scalar_factor = Cholesky::new(precision)?;
+        Ok(Self {
+            hyper: hyper.clone(),
+            slice,
+            variances,
+            scalar_priors,
+            factor,
+            solved_scalars,
+            scalar_factor,
+        })
+    }
+
+    /// The most probable field given `data`, with the scalars pushed by `forcing` if there is any.
+    pub(super) fn solve(&self, data: &Batch, forcing: Option<&Batch>) -> Coefficients {
+        let mut pull = dense::multiply(self.solved_scalars.transpose(), data);
+        forcing.into_iter().for_each(|forcing| pull.add_scaled(Lanes::splat(1.0), forcing));
+        let scalars = self.scalar_factor.solve(pull);
+        let mut rest = data.clone();
+        rest.add_scaled(Lanes::splat(-1.0), &dense::multiply(self.slice.seen_scalars.as_ref(), &scalars));
+        Coefficients { rows: self.factor.solve(rest), scalars }
+    }
+
+    /// Twice the logarithm of the posterior at its mode, negated: of δ's share, of each row's, and of the constant's.
+    fn energies(&self, rows: &Rows) -> (f64, Vec<f64>, f64) {
+        let Coefficients { rows: alpha, scalars } = self.solve(&Batch::repeat(&rows.data, 1), None);
+        let alpha = alpha.column(0);
+        let gram = &self.slice.gram;
+        let column = |j: usize| {
+            alpha[j] * (2.0 * dot(&gram.col_as_slice(j)[j..], &alpha[j..]) - gram[(j, j)] * alpha[j])
+        };
+        let field = (0..alpha.len()).map(column).sum::<f64>().max(0.0) / self.hyper.prior;
+        let scalar =
+            |j: usize| self.scalar_priors.get(j).map_or(0.0, |prior| prior * scalars.values[j][0].powi(2));
+        let misfits =
+            alpha.iter().zip(&self.variances).map(|(alpha, variance)| alpha * alpha * variance).collect();
+        (field + scalar(0), misfits, scalar(1))
+    }
+
+    /// The logarithm of the data's density given the hyperparameters, up to a constant.
+    pub fn log_evidence(&self, rows: &Rows) -> f64 {
+        let (field, misfits, constant) = self.energies(rows);
+        let scalar_priors: f64 = self.scalar_priors.iter().map(|prior| prior.ln()).sum();
+        let determinants =
+            self.factor.log_determinant() + self.scalar_factor.log_determinant() - scalar_priors;
+        -(field + misfits.iter().sum::<f64>() + constant + determinants) / 2.0
+    }
+
+    /// The slopes of the evidence. Rows of unit precision count for no group.
+    pub fn balances(&self, target: &Target, rows: &Rows) -> Balances {
+        let (energy, misfits, _) = self.energies(rows);
+        let inverse = self.factor.inverse();
+        let scalars = self.scalar_factor.inverse();
+        let through_scalars = dense::product(self.solved_scalars.as_ref(), scalars.as_ref());
+        let mut noise = vec![Balance::default(); target.data.groups.len()];
+        let mut informed = 0.0;
+        for (i, precision) in rows.precisions.iter().enumerate() {
+            let taken: f64 =
+                (0..scalars.nrows()).map(|j| through_scalars[(i, j)] * self.solved_scalars[(i, j)]).sum();
+            let left = (self.variances[i] * (inverse[(i, i)] - taken)).clamp(0.0, 1.0);
+            informed += 1.0 - left;
+            if let Precision::OfMeasurement(row) = *precision {
+                let balance = &mut noise[target.data.group_of[row]];
+                balance.count += left;
+                balance.energy += misfits[i];
+            }
+        }
+        let constant = self.scalar_priors.get(1).map_or(0.0, |prior| 1.0 - prior * scalars[(1, 1)]);
+        Balances { prior: Balance { count: (informed - constant).max(0.0), energy }, noise }
+    }
+}

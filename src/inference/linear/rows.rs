@@ -1,0 +1,116 @@
+//! The Jacobian and the data of a linearised model, in full or compressed.
+
+use faer::Mat;
+
+use super::slice::Split;
+use crate::inference::{Hyper, Result, Target};
+use crate::linalg::random::{Purpose, Stream};
+use crate::linalg::{Batch, Lanes, dense};
+use crate::model::Prediction;
+use crate::timing;
+
+/// The precision of a row's error.
+#[derive(Clone, Copy)]
+pub enum Precision {
+    /// That of the measurement with this index.
+    OfMeasurement(usize),
+    /// One, whatever the hyperparameters.
+    Unit,
+}
+
+pub struct Rows {
+    /// Jᵀ.
+    pub jacobian: Mat<f64>,
+    /// What J·(x − μ₀) is to explain.
+    pub data: Vec<f64>,
+    pub precisions: Vec<Precision>,
+}
+
+impl Rows {
+    /// `combinations` gives rows `first..first + width`, as weights of the measurements.
+    fn new(
+        target: &Target,
+        centre: &[f64],
+        prediction: &Prediction,
+        precisions: Vec<Precision>,
+        combinations: &dyn Fn(usize, usize) -> Batch,
+    ) -> Result<Self> {
+        let _timer = timing::parallel("low-rank algebra");
+        let residuals = target.data.residuals(&prediction.values).column(0);
+        let deviation = target.centred(&Batch::from_columns(&[centre])).column(0);
+        let mut jacobian = Mat::zeros(centre.len(), precisions.len());
+        let mut data = Vec::new();
+        for (first, width) in Batch::split(precisions.len()) {
+            let weights = combinations(first, width);
+            let gradients = prediction.linearisation.pull_back(&weights)?;
+            dense::set_columns(&mut jacobian, first, &gradients);
+            let explained = weights.sum(|row, weight| weight * residuals[row])
+                + gradients.sum(|i, slope| slope * deviation[i]);
+            data.extend(&explained.0[..width]);
+        }
+        Ok(Self { jacobian, data, precisions })
+    }
+
+    /// A row for each fitted measurement.
+    pub fn exact(target: &Target, centre: &[f64], prediction: &Prediction) -> Result<Self> {
+        let rows: Vec<usize> = target.data.fitted_rows().collect();
+        let units = |first: usize, width: usize| {
+            let mut units = Batch::zeros(target.data.values.len(), width);
+            (0..width).for_each(|lane| units.values[rows[first + lane]][lane] = 1.0);
+            units
+        };
+        Self::new(
+            target,
+            centre,
+            prediction,
+            rows.iter().copied().map(Precision::OfMeasurement).collect(),
+            &units,
+        )
+    }
+
+    /// About the `count` combinations of the measurements in which the prior varies most, in units of the noise.
+    /// They are found by one power iteration on random ones.
+    pub fn sketch(
+        target: &Target,
+        centre: &[f64],
+        prediction: &Prediction,
+        hyper: &Hyper,
+        count: usize,
+    ) -> Result<Self> {
+        let roots: Vec<f64> = target.row_precisions(&hyper.noise).into_iter().map(f64::sqrt).collect();
+        let whiten = |batch: &Batch| batch.map(|row, value| value * roots[row]);
+        let split = Split::new(target, hyper.rung)?;
+        let jacobian = &prediction.linearisation;
+        let stream = Stream { iteration: 2, ..Stream::new(target.seed, Purpose::Probe) };
+        let mut basis = Mat::zeros(roots.len(), count);
+        for (first, width) in Batch::split(count) {
+            let mut fields = split.covariance(jacobian.pull_back(&whiten(&stream.normal(
+                roots.len(),
+                first,
+                width,
+            )))?)?;
+            if first == 0 && !target.holds_level() {
+                // The split leaves the level out.
+                fields.update(|_, row| Lanes([1.0, row[1], row[2], row[3]]));
+            }
+            dense::set_columns(&mut basis, first, &whiten(&jacobian.push_forward(&fields)?));
+        }
+        dense::orthonormalise(&mut basis);
+        let combinations = |first: usize, width: usize| whiten(&dense::columns(&basis, first, width));
+        Self::new(target, centre, prediction, vec![Precision::Unit; count], &combinations)
+    }
+
+    pub fn count(&self) -> usize {
+        self.data.len()
+    }
+
+    /// J·x.
+    pub fn observe(&self, fields: &Batch) -> Batch {
+        dense::multiply(self.jacobian.transpose(), fields)
+    }
+
+    /// Jᵀ·w.
+    pub fn spread(&self, weights: &Batch) -> Batch {
+        dense::multiply(self.jacobian.as_ref(), weights)
+    }
+}

@@ -1,0 +1,108 @@
+//! The prior at one range, split into its level and the rest, and how the measurements see both.
+
+use faer::Mat;
+
+use crate::inference::{Level, Result, Target};
+use crate::linalg::{Batch, dense};
+use crate::model::Prior;
+use crate::timing;
+
+/// Columns of G that are formed at a time.
+const BLOCK: usize = 64;
+
+/// The prior, conditional on its volume integral.
+pub struct Split<'a> {
+    pub prior: &'a dyn Prior,
+    volume: f64,
+    /// How the field follows its volume average.
+    response: Vec<f64>,
+    /// The variance of that average at δ = 1.
+    pub level_variance: f64,
+}
+
+impl<'a> Split<'a> {
+    pub fn new(target: &Target<'a>, rung: i32) -> Result<Self> {
+        let prior = target.priors.member(rung);
+        let volume: f64 = prior.volumes().iter().sum();
+        let average = Batch::repeat(prior.volumes(), 1).map(|_, value| value * volume.recip());
+        let covariances = prior.apply_covariance(&average)?;
+        let level_variance = covariances.dot(&average)[0];
+        let response = covariances.map(|_, value| value * level_variance.recip()).column(0);
+        Ok(Self { prior, volume, response, level_variance })
+    }
+
+    /// The field of a load, without its level.
+    pub fn respond(&self, load: Batch) -> Result<Batch> {
+        let mut field = self.prior.respond(load)?;
+        let volumes = self.prior.volumes();
+        let average = field.sum(|i, value| value * volumes[i]) * self.volume.recip();
+        field.update(|i, value| value - average * self.response[i]);
+        Ok(field)
+    }
+
+    /// The transpose of [`Split::respond`].
+    pub fn respond_transposed(&self, mut gradient: Batch) -> Result<Batch> {
+        let volumes = self.prior.volumes();
+        let along = gradient.sum(|i, value| value * self.response[i]) * self.volume.recip();
+        gradient.update(|i, value| value - along * volumes[i]);
+        Ok(self.prior.respond(gradient)?)
+    }
+
+    /// C·x.
+    pub fn covariance(&self, x: Batch) -> Result<Batch> {
+        self.respond(self.prior.load_covariance(&self.respond_transposed(x)?))
+    }
+}
+
+pub struct Slice<'a> {
+    pub split: Split<'a>,
+    /// The lower triangle of G = J·C·Jᵀ.
+    pub gram: Mat<f64>,
+    /// R: the prior's level and then a learned constant, as far as there are any. And J·R.
+    pub scalars: Mat<f64>,
+    pub seen_scalars: Mat<f64>,
+}
+
+impl<'a> Slice<'a> {
+    /// `jacobian` is Jᵀ.
+    pub fn new(target: &Target<'a>, jacobian: &Mat<f64>, rung: i32) -> Result<Self> {
+        let _timer = timing::parallel("low-rank algebra");
+        let split = Split::new(target, rung)?;
+        let (nodes, count) = jacobian.shape();
+        let mut roots = Mat::zeros(nodes, count);
+        for (first, width) in Batch::split(count) {
+            dense::set_columns(
+                &mut roots,
+                first,
+                &split.respond_transposed(dense::columns(jacobian, first, width))?,
+            );
+        }
+        let mut gram = Mat::zeros(count, count);
+        for start in (0..count).step_by(BLOCK) {
+            let mut loads = Mat::zeros(nodes, BLOCK.min(count - start));
+            for (first, width) in Batch::split(loads.ncols()) {
+                dense::set_columns(
+                    &mut loads,
+                    first,
+                    &split.prior.load_covariance(&dense::columns(&roots, start + first, width)),
+                );
+            }
+            let below = dense::product(roots.subcols(start, count - start).transpose(), loads.as_ref());
+            for j in 0..loads.ncols() {
+                gram.col_as_slice_mut(start + j)[start..].copy_from_slice(below.col_as_slice(j));
+            }
+        }
+        let scalar_count = match target.level {
+            Level::Held => 0,
+            Level::Prior => 1,
+            Level::Learned => 2,
+        };
+        let scalars = Mat::from_fn(nodes, scalar_count, |i, j| if j == 0 { split.response[i] } else { 1.0 });
+        Ok(Self {
+            seen_scalars: dense::product(jacobian.transpose(), scalars.as_ref()),
+            split,
+            gram,
+            scalars,
+        })
+    }
+}

@@ -1,0 +1,170 @@
+//! From a range and a standard deviation to the operator and its δ, for one range or a ladder of them.
+
+use std::f64::consts::PI;
+use std::sync::{Arc, OnceLock};
+
+use super::field::{FieldPrior, Kind};
+use super::slab::Slab;
+use crate::fem::Space;
+use crate::fem::diffusion::Coefficients;
+use crate::mesh::Point;
+use crate::model::{Gaussian, Prior, PriorFamily, RUNG_SPACING, RUNGS};
+
+/// κ²·size² of [`Correlation::Domain`].
+const DOMAIN_KAPPA2: f64 = 4e-4;
+/// The least κ²·size². A smaller one would change only the variance of the level, which is flat long before, and
+/// would make the operator singular to working precision.
+const LEAST_KAPPA2: f64 = 1e-7;
+/// The range at rung 0, and the one beyond which the field's spread within the domain grows no more, over its size.
+const MIDDLE_RANGE: f64 = 0.5;
+const SATURATED_RANGE: f64 = 2.0;
+/// The most nodes for which A\* is factored, in two and in three dimensions: for one range, and for each of a ladder.
+const DIRECT_ROWS: [usize; 2] = [600_000, 60_000];
+const LADDER_DIRECT_ROWS: [usize; 2] = [150_000, 25_000];
+
+/// The distance over which the field is correlated.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Correlation {
+    /// κ² = 4·10⁻⁴/size², which is the paper's 10⁻⁴ on its domain: far longer than the mesh.
+    Domain,
+    Kappa2(f64),
+    /// The distance at which the correlation has fallen to about 0.14: one, or one for each axis.
+    Range(Vec<f64>),
+    /// One range for all axes, which the data choose.
+    Learned,
+}
+
+/// All that defines a prior but its mean.
+#[derive(Clone, Debug)]
+pub struct Recipe {
+    pub kind: Kind,
+    pub correlation: Correlation,
+    pub robin: bool,
+    /// Whether the Robin term and the variance allow for a thin domain.
+    pub fits_slabs: bool,
+    /// The standard deviation or δ, unless they are to be learned.
+    pub sigma: Option<f64>,
+    pub precision: Option<f64>,
+}
+
+pub struct Priors {
+    space: Arc<Space>,
+    recipe: Recipe,
+    mean: Arc<[f64]>,
+    /// The diagonal of H, whose determinant is one.
+    anisotropy: Point,
+    /// The longest side of the mesh: as it is, and in coordinates in which the correlation is isotropic.
+    size: f64,
+    scaled_size: f64,
+    slab: Option<Slab>,
+    /// From the lowest rung up. Each is made when it is first needed.
+    members: Vec<OnceLock<FieldPrior>>,
+}
+
+fn geometric_mean(ranges: &[f64]) -> f64 {
+    ranges.iter().map(|range| range.powf(1.0 / ranges.len() as f64)).product()
+}
+
+impl Priors {
+    pub fn new(space: Arc<Space>, recipe: Recipe, mean: Vec<f64>) -> Self {
+        let mut anisotropy = [1.0; 3];
+        if let Correlation::Range(ranges) = &recipe.correlation {
+            for (factor, range) in anisotropy.iter_mut().zip(ranges) {
+                *factor = (range / geometric_mean(ranges)).powi(2);
+            }
+        }
+        let (low, high) = space.mesh.extent();
+        Self {
+            size: space.mesh.size(),
+            scaled_size: (0..3).map(|i| (high[i] - low[i]) / anisotropy[i].sqrt()).fold(0.0, f64::max),
+            slab: if recipe.fits_slabs { Slab::of(&space, anisotropy) } else { None },
+            members: (-RUNGS..=RUNGS).map(|_| OnceLock::new()).collect(),
+            mean: mean.into(),
+            anisotropy,
+            recipe,
+            space,
+        }
+    }
+
+    pub fn at(&self, rung: i32) -> &FieldPrior {
+        self.members[(rung + RUNGS) as usize].get_or_init(|| {
+            let limits = if self.learns_range() { LADDER_DIRECT_ROWS } else { DIRECT_ROWS };
+            let direct_rows = limits[self.space.dim() - 2];
+            FieldPrior::new(
+                self.space.clone(),
+                self.recipe.kind,
+                self.coefficients(rung),
+                self.mean.clone(),
+                direct_rows,
+            )
+        })
+    }
+
+    /// The range, if the prior is given by one; over several axes, their geometric mean.
+    pub fn range(&self, rung: i32) -> Option<f64> {
+        match &self.recipe.correlation {
+            Correlation::Domain | Correlation::Kappa2(_) => None,
+            Correlation::Range(ranges) => Some(geometric_mean(ranges)),
+            Correlation::Learned => Some(MIDDLE_RANGE * self.size * (RUNG_SPACING * f64::from(rung)).exp()),
+        }
+    }
+
+    /// The standard deviation that δ stands for, if the prior is a Matérn field with a range.
+    pub fn sigma(&self, rung: i32, precision: f64) -> Option<f64> {
+        (self.recipe.kind == Kind::Spde && self.range(rung).is_some())
+            .then(|| (self.unit_variance(rung) / precision).sqrt())
+    }
+
+    /// κ² = 8ν/range², for the smoothness ν = 2 − d/2.
+    fn kappa2_of(&self, range: f64) -> f64 {
+        8.0 * (2.0 - self.space.dim() as f64 / 2.0) / range.powi(2)
+    }
+
+    fn coefficients(&self, rung: i32) -> Coefficients {
+        let wanted = match (&self.recipe.correlation, self.range(rung)) {
+            (_, Some(range)) => self.kappa2_of(range),
+            (Correlation::Kappa2(kappa2), _) => *kappa2,
+            _ => DOMAIN_KAPPA2 / self.size.powi(2),
+        };
+        let kappa2 = wanted.max(LEAST_KAPPA2 / self.scaled_size.powi(2));
+        // β = κ/√2 brings the variance at a flat wall close to that of the interior.
+        let robin = if self.recipe.robin { (kappa2 / 2.0).sqrt() } else { 0.0 };
+        let slab = self.slab.filter(|_| self.recipe.kind == Kind::Spde);
+        let flat_sides = slab.zip(self.range(rung)).and_then(|(slab, range)| slab.flat_sides(range, robin));
+        Coefficients { kappa2, anisotropy: self.anisotropy, robin, flat_sides }
+    }
+
+    /// The variance of an unbounded SPDE field at δ = 1.
+    fn matern_variance(&self, kappa2: f64) -> f64 {
+        if self.space.dim() == 2 { 1.0 / (4.0 * PI * kappa2) } else { 1.0 / (8.0 * PI * kappa2.sqrt()) }
+    }
+
+    /// The variance of the SPDE prior at δ = 1, far from the walls.
+    pub fn unit_variance(&self, rung: i32) -> f64 {
+        let Coefficients { kappa2, flat_sides, .. } = self.coefficients(rung);
+        let slab = flat_sides.and(self.slab);
+        self.matern_variance(kappa2) * slab.map_or(1.0, |slab| slab.variance_factor(kappa2.sqrt()))
+    }
+}
+
+impl PriorFamily for Priors {
+    fn learns_range(&self) -> bool {
+        self.recipe.correlation == Correlation::Learned
+    }
+
+    fn member(&self, rung: i32) -> &dyn Prior {
+        self.at(rung)
+    }
+
+    fn fixed_precision(&self, rung: i32) -> Option<f64> {
+        self.recipe.sigma.map(|sigma| self.unit_variance(rung) / (sigma * sigma)).or(self.recipe.precision)
+    }
+
+    fn reference_precision(&self, rung: i32) -> f64 {
+        if self.recipe.kind == Kind::Laplacian {
+            return self.at(rung).natural_precision();
+        }
+        let kappa2 = self.coefficients(rung).kappa2.max(self.kappa2_of(SATURATED_RANGE * self.scaled_size));
+        self.matern_variance(kappa2) * self.slab.map_or(1.0, |slab| slab.variance_factor(kappa2.sqrt()))
+    }
+}
