@@ -8,11 +8,11 @@ use proptest::test_runner::{Config as Cases, RngSeed};
 
 use crate::config::Config;
 use crate::fem::Space;
-use crate::inference::{Estimate, Journal};
+use crate::inference::{Form, Hyper, Journal, Level};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Batch, dense};
 use crate::mesh::generate::cuboid;
-use crate::model::{Accuracy, Discretised, Gaussian, Model};
+use crate::model::{Accuracy, Discretised, Model, PriorFamily};
 use crate::problem::Problem;
 use crate::result::Outcome;
 
@@ -25,6 +25,9 @@ truth.log_k = "0.7*sin(5*x)*cos(4*y)"
 observations.synthetic = { points.grid = [4, 4], quantities = ["pressure", "velocity"], snr = 10 }
 prior = { mean = 0.0, range = 0.7 }
 "#;
+
+/// Options that leave [`SQUARE`] no hyperparameter to learn, so that its Laplace posterior is one Gaussian.
+pub const FIXED: [&str; 2] = ["prior.sigma=0.4", "noise.precision=400"];
 
 /// The same cases on every run, with no file of failures.
 pub fn seeded(cases: u32) -> Cases {
@@ -120,19 +123,39 @@ pub fn jacobian(problem: &Problem, field: &[f64]) -> Mat<f64> {
     matrix_of(rows, |units| prediction.linearisation.pull_back(units).unwrap()).transpose().to_owned()
 }
 
+/// The prior's precision matrix, with a learned constant integrated out.
+pub fn dense_prior(problem: &Problem, hyper: &Hyper) -> Mat<f64> {
+    let size = problem.space.node_count();
+    let prior = problem.priors.member(hyper.rung);
+    let precision = matrix_of(size, |x| prior.apply_precision(x, 1e-13).unwrap()) * hyper.prior;
+    if problem.level.rule != Level::Learned {
+        return precision;
+    }
+    let pull = &precision * column(&vec![1.0; size]);
+    precision - &pull * pull.transpose() / (pull.sum() + 1.0 / 9.0)
+}
+
 /// The inverse of the Gauss-Newton Hessian, conditional on the level if the problem holds it.
-pub fn dense_laplace(problem: &Problem, estimate: &Estimate) -> Mat<f64> {
-    let jacobian = jacobian(problem, &estimate.mean);
-    let prior = problem.prior();
-    let weights = problem.target().row_precisions(&estimate.hyper.noise);
+pub fn dense_laplace(problem: &Problem, field: &[f64], hyper: &Hyper) -> Mat<f64> {
+    let jacobian = jacobian(problem, field);
+    let weights = problem.target().row_precisions(&hyper.noise);
     let scaled =
         Mat::from_fn(jacobian.nrows(), jacobian.ncols(), |i, j| jacobian[(i, j)] * weights[i].sqrt());
-    let mut hessian = dense::product(scaled.transpose(), scaled.as_ref())
-        + matrix_of(estimate.mean.len(), |x| prior.apply_precision(x, 1e-12).unwrap()) * estimate.hyper.prior;
+    let mut hessian = dense::product(scaled.transpose(), scaled.as_ref()) + dense_prior(problem, hyper);
     if problem.level.is_held() {
         // As if the volume average had been measured, far more precisely than anything else.
-        let average = column(prior.volumes()) / prior.volumes().iter().sum::<f64>();
+        let volumes = problem.prior().volumes();
+        let average = column(volumes) / volumes.iter().sum::<f64>();
         hessian += dense::product(average.as_ref(), average.transpose()) * 1e10;
     }
     inverse(&hessian)
+}
+
+/// The centre of a `laplace` result, and the dense covariance there at its most probable hyperparameters.
+pub fn dense_at_centre(outcome: &Outcome) -> (Vec<f64>, Mat<f64>) {
+    let Form::Laplace(approximation) = &outcome.fit.form else { panic!("not a Laplace posterior") };
+    (
+        approximation.centre.clone(),
+        dense_laplace(&outcome.problem, &approximation.centre, &outcome.fit.estimate.hyper),
+    )
 }

@@ -11,7 +11,7 @@ use crate::linalg::{Batch, dot, sparse};
 use crate::model::{Accuracy, Discretised, Model};
 use crate::problem::placement::{self, Placement};
 use crate::result::Outcome;
-use crate::testing::{SQUARE, column, dense_laplace, inverse, matrix_of, problem, solve};
+use crate::testing::{FIXED, SQUARE, column, dense_at_centre, inverse, matrix_of, problem, solve};
 
 fn points() -> Observations {
     Observations::at(
@@ -21,8 +21,8 @@ fn points() -> Observations {
 }
 
 fn fitted() -> (Outcome, Mat<f64>) {
-    let outcome = solve(problem(SQUARE, &[]));
-    let covariance = dense_laplace(&outcome.problem, &outcome.fit.estimate);
+    let outcome = solve(problem(SQUARE, &FIXED));
+    let (_, covariance) = dense_at_centre(&outcome);
     (outcome, covariance)
 }
 

@@ -48,7 +48,10 @@ fn the_operators_match_plain_quadrature_on_curved_cells() {
         assert_close(&(&root * root.transpose()), &expected, 1e-13);
 
         let anisotropy = [2.0, 0.5, 3.0];
-        let operator = Diffusion::new(space.clone(), Coefficients { kappa2: 1.5, anisotropy, robin: 0.0 });
+        let operator = Diffusion::new(
+            space.clone(),
+            Coefficients { kappa2: 1.5, anisotropy, robin: 0.0, flat_sides: None },
+        );
         let expected = by_quadrature(&space, 1.5, anisotropy);
         let assembled = operator.assemble();
         assert_close(&matrix_of(size, |x| operator.apply(x)), &expected, 1e-13);
@@ -59,8 +62,10 @@ fn the_operators_match_plain_quadrature_on_curved_cells() {
 #[test]
 fn the_robin_term_integrates_over_the_boundary() {
     let space = warped(&[2, 3, 2]);
-    let operator =
-        Diffusion::new(space.clone(), Coefficients { kappa2: 0.0, anisotropy: [1.0; 3], robin: 2.0 });
+    let operator = Diffusion::new(
+        space.clone(),
+        Coefficients { kappa2: 0.0, anisotropy: [1.0; 3], robin: 2.0, flat_sides: None },
+    );
     let ones = linalg::Batch::from_columns(&[vec![1.0; space.node_count()]]);
     assert!((ones.dot(&operator.apply(&ones))[0] - 12.0).abs() < 1e-11);
 }
@@ -68,8 +73,10 @@ fn the_robin_term_integrates_over_the_boundary() {
 #[test]
 fn sums_over_many_chunks_of_cells_match_the_assembled_matrix() {
     let space = warped(&[13, 11, 9]);
-    let operator =
-        Diffusion::new(space.clone(), Coefficients { kappa2: 1.0, anisotropy: [1.0; 3], robin: 1.0 });
+    let operator = Diffusion::new(
+        space.clone(),
+        Coefficients { kappa2: 1.0, anisotropy: [1.0; 3], robin: 1.0, flat_sides: None },
+    );
     let x = noise(3, space.node_count(), 4);
     let found = operator.apply(&x);
     let expected = sparse::multiply(&operator.assemble(), &x);

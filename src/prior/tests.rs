@@ -1,13 +1,19 @@
 //! The priors against dense covariances and against the Matérn field that they stand for.
 
+use std::sync::Arc;
+
 use super::*;
-use crate::linalg::random::Purpose;
+use crate::fem::Space;
+use crate::linalg::Batch;
+use crate::linalg::random::{Purpose, Stream};
 use crate::mesh::generate::cuboid;
+use crate::model::{Gaussian, Generated};
 use crate::testing::{assert_close, assert_sampled_from, inverse, matrix_of, second_moment, warped};
 
-fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> FieldPrior {
-    let coefficients = Correlation::Range(ranges.to_vec()).coefficients(space, robin);
-    FieldPrior::new(space.clone(), kind, coefficients, vec![0.0; space.node_count()])
+fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> Priors {
+    let correlation = Correlation::Range(ranges.to_vec());
+    let recipe = Recipe { kind, correlation, robin, fits_slabs: true, sigma: None, precision: None };
+    Priors::new(space.clone(), recipe, vec![0.0; space.node_count()])
 }
 
 #[test]
@@ -17,10 +23,11 @@ fn draws_have_the_dense_covariance() {
         for (kind, robin) in
             [(Kind::Spde, false), (Kind::Spde, true), (Kind::Laplacian, false), (Kind::Laplacian, true)]
         {
-            let prior = prior(&space, kind, ranges, robin);
+            let priors = prior(&space, kind, ranges, robin);
+            let prior = priors.at(0);
             let size = space.node_count();
-            let operator = matrix_of(size, |x| prior.operator.apply(x));
-            let mass = matrix_of(size, |x| prior.mass.apply(x));
+            let operator = matrix_of(size, |x| prior.parts.operator.apply(x));
+            let mass = matrix_of(size, |x| prior.parts.mass.apply(x));
             let precision =
                 if kind == Kind::Spde { &operator * inverse(&mass) * &operator } else { operator };
             let covariance = inverse(&precision);
@@ -42,13 +49,14 @@ fn draws_have_the_dense_covariance() {
 }
 
 /// The covariance of two nodes, for a standard deviation of one.
-fn covariance(prior: &FieldPrior, from: [f64; 3], to: [f64; 3]) -> f64 {
-    let nodes = &prior.space.mesh.nodes;
+fn covariance(priors: &Priors, from: [f64; 3], to: [f64; 3]) -> f64 {
+    let prior = priors.at(0);
+    let nodes = &prior.parts.space.mesh.nodes;
     let node = |point: [f64; 3]| {
         nodes.iter().position(|node| (0..3).all(|i| (node[i] - point[i]).abs() < 1e-9)).unwrap()
     };
     prior.apply_covariance(&Batch::units(nodes.len(), node(from), 1)).unwrap().values[node(to)][0]
-        / prior.precision_for(1.0)
+        / priors.unit_variance(0)
 }
 
 #[test]
@@ -68,6 +76,35 @@ fn in_three_dimensions_the_correlation_is_exponential() {
     let space = Arc::new(Space::new(cuboid(&[-1.5; 3], &[1.5; 3], &[9, 9, 9])));
     let found = covariance(&prior(&space, Kind::Spde, &[1.0], true), [-0.5, 0.0, 0.0], [0.5, 0.0, 0.0]);
     assert!((found - (-2.0f64).exp()).abs() < 0.003, "{found}");
+}
+
+#[test]
+fn range_and_sigma_keep_their_meaning_on_a_thin_slab_at_any_tilt() {
+    for (dim, thickness, tilt) in
+        [(3, 2.0, 0.0), (3, 10.0, 0.5), (3, 40.0, 0.0), (3, 80.0, 0.0), (2, 2.0, 0.5), (2, 40.0, 0.0)]
+    {
+        let layers = if thickness > 20.0 { 4 } else { 1 };
+        let last = 3 - dim;
+        let mut mesh = cuboid(
+            &[-200.0, -200.0, -thickness / 2.0][last..],
+            &[200.0, 200.0, thickness / 2.0][last..],
+            &[16, 16, layers][last..],
+        );
+        let (sin, cos) = f64::sin_cos(tilt);
+        let turn = |mut point: [f64; 3]| {
+            (point[0], point[dim - 1]) =
+                (cos * point[0] - sin * point[dim - 1], sin * point[0] + cos * point[dim - 1]);
+            point
+        };
+        mesh.nodes.iter_mut().for_each(|node| *node = turn(*node));
+        let prior = prior(&Arc::new(Space::new(mesh)), Kind::Spde, &[100.0], true);
+        let variance = covariance(&prior, [0.0; 3], [0.0; 3]);
+        let correlation = covariance(&prior, [0.0; 3], turn([100.0, 0.0, 0.0])) / variance;
+        assert!(
+            (variance.sqrt() - 1.0).abs() < 0.07 && (correlation - 0.14).abs() < 0.03,
+            "{dim}D, {thickness}: {variance}, {correlation}"
+        );
+    }
 }
 
 #[test]

@@ -8,22 +8,19 @@ use nuts_rs::{Chain, CpuLogpFunc, CpuMath, CpuMathError, DiagNutsSettings, HasDi
 use super::{METHODS, compare, exact_stds, regions};
 use crate::inference::Estimate;
 use crate::inference::InferenceError;
-use crate::inference::density::{Point, Scales};
+use crate::inference::density::{self, Point, Scales};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Batch};
 use crate::model::{Accuracy, Failure, Model};
 use crate::problem::Problem;
-use crate::testing::{SQUARE, column, dense_laplace, noise, problem, solve};
-
-/// With δ and τ fixed, every method approximates the same posterior.
-const FIXED: [&str; 2] = ["prior.sigma=0.4", "noise.precision=400"];
+use crate::testing::{FIXED, SQUARE, column, dense_laplace, noise, problem, solve};
 
 /// The posterior of u, where x = mode + root·u. The change of variables only speeds the sampler up.
 struct Density {
     problem: Problem,
     mode: Mat<f64>,
     root: Mat<f64>,
-    scales: Scales,
+    hyper: crate::inference::Hyper,
 }
 
 impl LogpError for InferenceError {
@@ -52,10 +49,18 @@ impl CpuLogpFunc for Density {
         let field = Batch::from_columns(&[(&self.mode + &self.root * column(position)).col_as_slice(0)]);
         let prediction =
             self.problem.model.predict(&field, Accuracy { predictions: 2e-5, derivatives: 1e-2 })?;
-        let point = Point::new(&target, &field, &prediction.values, 1e-8)?;
-        let slope = column(&point.gradient(&target, &*prediction.linearisation, &self.scales)?.column(0));
+        let point = Point::new(
+            &target,
+            &density::Density::new(&target, &self.hyper)?,
+            &field,
+            &prediction.values,
+            1e-8,
+        )?;
+        let slope = column(
+            &point.gradient(&target, &*prediction.linearisation, &Scales::from(&self.hyper))?.column(0),
+        );
         gradient.copy_from_slice((self.root.transpose() * slope).col_as_slice(0));
-        Ok(point.log_density(&target, &self.scales)[0])
+        Ok(point.log_density(&target, &Scales::from(&self.hyper))[0])
     }
 
     fn expand_vector<R: rand::Rng + ?Sized>(
@@ -72,10 +77,10 @@ fn chain(seed: u64, estimate: &Estimate, draws: usize) -> Mat<f64> {
     let problem = problem(SQUARE, &FIXED);
     let size = estimate.mean.len();
     let mode = column(&estimate.mean);
-    let root = dense_laplace(&problem, estimate).llt(Side::Lower).unwrap().L().to_owned();
+    let root =
+        dense_laplace(&problem, &estimate.mean, &estimate.hyper).llt(Side::Lower).unwrap().L().to_owned();
 
-    let density =
-        Density { scales: Scales::from(&estimate.hyper), mode: mode.clone(), root: root.clone(), problem };
+    let density = Density { hyper: estimate.hyper.clone(), mode: mode.clone(), root: root.clone(), problem };
     let settings = DiagNutsSettings { num_tune: draws as u64 / 4, ..Default::default() };
     let mut generator = Stream::new(seed, Purpose::Check).generator(1);
     let mut sampler = settings.new_chain(seed, CpuMath::new(density), &mut generator).unwrap();
@@ -116,13 +121,13 @@ fn check(chains: usize, draws: usize, methods: usize, largest_r_hat: f64) {
         let offset = (linalg::dot(&scores, &scores) / scores.len() as f64).sqrt();
         let [nodes, averages] = compare(&outcome, &regions, &exact);
         println!("| {name} | {offset:.2} | {nodes} | {averages} |");
-        assert!(index > 0 || (offset < 0.2 && nodes.share >= 0.9 && averages.share >= 0.9));
+        assert!(index > 1 || (offset < 0.2 && nodes.share >= 0.9 && averages.share >= 0.9));
     }
 }
 
 #[test]
-fn laplace_agrees_with_a_short_chain() {
-    check(1, 600, 1, 1.05);
+fn laplace_and_mcmc_agree_with_a_short_chain() {
+    check(1, 600, 2, 1.05);
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! The studies behind docs/validation.md. Each has a quick version that runs as a test, and a full one
 //! that prints its table: `cargo test --release --lib study -- --ignored --nocapture`.
 
-mod calibration;
 mod dense;
 mod mcmc;
 mod reference;
@@ -14,8 +13,9 @@ use crate::problem::Problem;
 use crate::result::Outcome;
 
 /// Every method and family, with the options that choose it.
-const METHODS: [(&str, &[&str]); 6] = [
+const METHODS: [(&str, &[&str]); 7] = [
     ("`laplace`", &[]),
+    ("`mcmc`", &["inference.method=mcmc"]),
     ("`svi` from a Newton start", &["inference.method=svi", "inference.start=newton"]),
     ("`svi`, `sparse-precision`", &["inference.method=svi"]),
     ("`svi`, `mean-field`", &["inference.method=svi", "inference.family=mean-field"]),

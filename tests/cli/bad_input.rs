@@ -37,6 +37,18 @@ fn wrong_options_are_refused() {
         ("infer square.toml --set observations.file=gone.csv", &["gone.csv", "relative"]),
         ("infer square.toml --output square.toml/out", &["cannot write", "--output"]),
         ("infer square.toml --set flow.wells=[{position=[3,3],rate=1}]", &["(3, 3)", "outside the mesh"]),
+        (
+            "infer square.toml --set prior.range=learn --set inference.method=svi",
+            &["prior.range", "give a number"],
+        ),
+        (
+            "infer square.toml --set inference={method='mcmc',iterations=3}",
+            &["inference.iterations", "output.samples"],
+        ),
+        (
+            "infer square.toml --set inference.method=mcmc --set mesh.cells=[90,90]",
+            &["32761 unknowns", "coarser mesh"],
+        ),
         ("query . --above 1", &["posterior.h5", "bfr infer"]),
         ("table .", &["summary.json"]),
     ] {

@@ -25,9 +25,12 @@ struct Run {
 }
 
 fn covered(answers: &Value, quantity: &str, truths: &[f64]) -> f64 {
-    let answers: Vec<&Value> = answers.as_array().unwrap().iter().filter(|answer| answer["quantity"] == quantity).collect();
+    let answers: Vec<&Value> =
+        answers.as_array().unwrap().iter().filter(|answer| answer["quantity"] == quantity).collect();
     assert_eq!(answers.len(), truths.len());
-    let holds = |(answer, truth): &(&&Value, &f64)| (number(&answer["lower"])..=number(&answer["upper"])).contains(*truth);
+    let holds = |(answer, truth): &(&&Value, &f64)| {
+        (number(&answer["lower"])..=number(&answer["upper"])).contains(*truth)
+    };
     answers.iter().zip(truths).filter(holds).count() as f64 / truths.len() as f64
 }
 
@@ -35,12 +38,15 @@ fn run(combination: usize, seed: u64) -> Run {
     let sandbox = Sandbox::new();
     let mut case = Case::write(&sandbox, combination, seed);
     let summary = sandbox.json("infer case.toml -o out");
-    let [nodes, truth, mean, std] = ["mesh/nodes", "truth/log_k", "posterior/mean", "posterior/std"].map(|name| sandbox.dataset("out/posterior.h5", name));
+    let [nodes, truth, mean, std] = ["mesh/nodes", "truth/log_k", "posterior/mean", "posterior/std"]
+        .map(|name| sandbox.dataset("out/posterior.h5", name));
     let (formulas, weights): (Vec<String>, Vec<Vec<f64>>) = (0..REGIONS).map(|_| case.region(&nodes)).unzip();
-    let averages: Vec<f64> = weights.iter().map(|weights| weights.iter().zip(&truth).map(|(a, b)| a * b).sum()).collect();
+    let averages: Vec<f64> =
+        weights.iter().map(|weights| weights.iter().zip(&truth).map(|(a, b)| a * b).sum()).collect();
     sandbox.write("points.csv", case.points(HEADS));
     sandbox.json("forward case.toml --set observations.file=points.csv -o flow");
-    let answers = sandbox.json(&format!("query out --predict points.csv -n 80 --region {}", formulas.join(" --region ")));
+    let answers = sandbox
+        .json(&format!("query out --predict points.csv -n 80 --region {}", formulas.join(" --region ")));
     let squares = |values: &mut dyn Iterator<Item = f64>| values.map(|value| value * value).sum::<f64>();
     let run = Run {
         classes: case.classes,
@@ -49,19 +55,28 @@ fn run(combination: usize, seed: u64) -> Run {
             covered(&answers, "mean_log_k", &averages),
             covered(&answers, "p", &sandbox.column("flow/predictions.csv", "p")),
         ],
-        width: (squares(&mut std.into_iter()) / squares(&mut mean.iter().zip(&truth).map(|(a, b)| a - b))).sqrt(),
+        width: (squares(&mut std.into_iter()) / squares(&mut mean.iter().zip(&truth).map(|(a, b)| a - b)))
+            .sqrt(),
         converged: summary["converged"] == true,
     };
     println!(
         "{combination}: {:.2?}, width {:.2}, {} after {} steps; {}",
-        run.coverages, run.width, summary["stop_reason"], summary["iterations"], run.classes.join(", ")
+        run.coverages,
+        run.width,
+        summary["stop_reason"],
+        summary["iterations"],
+        run.classes.join(", ")
     );
     run
 }
 
 fn run_all(combinations: &[usize], seed: u64) -> Vec<Run> {
     let next = AtomicUsize::new(0);
-    let work = || std::iter::from_fn(|| combinations.get(next.fetch_add(1, Ordering::Relaxed))).map(|&index| run(index, seed)).collect::<Vec<_>>();
+    let work = || {
+        std::iter::from_fn(|| combinations.get(next.fetch_add(1, Ordering::Relaxed)))
+            .map(|&index| run(index, seed))
+            .collect::<Vec<_>>()
+    };
     let cores = std::thread::available_parallelism().unwrap().get();
     std::thread::scope(|scope| {
         let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
@@ -78,7 +93,10 @@ fn judge(name: &str, runs: &[&Run]) -> Option<String> {
     let [nodes, regions, heads] = [0, 1, 2].map(|kind| mean(runs, |run| run.coverages[kind]));
     let worst = runs.iter().map(|run| run.coverages[0]).fold(1.0, f64::min);
     let width = mean(runs, |run| run.width);
-    println!("| {name} | {} | {nodes:.3} | {regions:.3} | {heads:.3} | {worst:.2} | {width:.2} |", runs.len());
+    println!(
+        "| {name} | {} | {nodes:.3} | {regions:.3} | {heads:.3} | {worst:.2} | {width:.2} |",
+        runs.len()
+    );
     let is_too_wide = (name == FIELDS[3] && nodes > 0.98) || (name == AMOUNTS[2] && width > 2.0);
     let is_too_narrow = nodes.min(regions).min(heads) < 0.9 || (name == FIELDS[3] && nodes < 0.92);
     (is_too_wide || is_too_narrow).then(|| name.to_owned())
@@ -98,9 +116,14 @@ fn study_calibration() {
     let seed = std::env::var("BFR_STUDY_SEED").map_or(1, |seed| seed.parse().unwrap());
     let runs = run_all(&(0..COMBINATIONS).collect::<Vec<_>>(), seed);
     let names = [&["all"][..], &DIMENSIONS, &DATA, &AMOUNTS, &FIELDS, &PRIORS, &SOLVERS].concat();
-    let of_class = |name: &str| runs.iter().filter(|run| name == "all" || run.classes.contains(&name)).collect::<Vec<_>>();
+    let of_class = |name: &str| {
+        runs.iter().filter(|run| name == "all" || run.classes.contains(&name)).collect::<Vec<_>>()
+    };
     let shortfalls: Vec<String> = names.into_iter().filter_map(|name| judge(name, &of_class(name))).collect();
     let failed = runs.iter().filter(|run| run.coverages[0] < FAILED_COVERAGE).count();
-    println!("{failed} runs cover under {FAILED_COVERAGE} of the nodes, and {} did not converge", runs.iter().filter(|run| !run.converged).count());
+    println!(
+        "{failed} runs cover under {FAILED_COVERAGE} of the nodes, and {} did not converge",
+        runs.iter().filter(|run| !run.converged).count()
+    );
     assert!(shortfalls.is_empty() && 50 * failed <= runs.len(), "{shortfalls:?}");
 }

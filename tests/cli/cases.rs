@@ -9,7 +9,8 @@ use crate::sandbox::Sandbox;
 /// The factors of the study with their levels. A class is one level of one factor.
 pub const DIMENSIONS: [&str; 2] = ["2D", "3D"];
 pub const DATA: [&str; 3] = ["velocities", "heads", "velocities and heads"];
-pub const AMOUNTS: [&str; 3] = ["1 to 10 measurements", "20 to 400 measurements", "1,500 to 5,000 measurements"];
+pub const AMOUNTS: [&str; 3] =
+    ["1 to 10 measurements", "20 to 400 measurements", "1,500 to 5,000 measurements"];
 pub const FIELDS: [&str; 4] = ["smooth", "layered", "blocky", "drawn from the prior"];
 pub const PRIORS: [&str; 2] = ["default prior", "explicit prior"];
 pub const SOLVERS: [&str; 2] = ["direct solver", "iterative solver"];
@@ -43,12 +44,19 @@ impl Case {
     fn phase(&mut self, wavenumbers: (f64, f64)) -> String {
         let direction: Vec<f64> = (0..self.dim).map(|_| self.random.sample(StandardNormal)).collect();
         let scale = self.log_uniform(wavenumbers) / direction.iter().map(|x| x * x).sum::<f64>().sqrt();
-        let terms: String = direction.iter().zip(AXES).map(|(k, axis)| format!("{:+}*{axis}", k * scale)).collect();
+        let terms: String =
+            direction.iter().zip(AXES).map(|(k, axis)| format!("{:+}*{axis}", k * scale)).collect();
         format!("{}{terms}", self.random.random_range(0.0..6.3))
     }
 
     fn block(&mut self) -> String {
-        let side = |axis: &&str| format!("abs({axis}-{})<{}", self.random.random_range(0.1..0.9), self.random.random_range(0.15..0.35));
+        let side = |axis: &&str| {
+            format!(
+                "abs({axis}-{})<{}",
+                self.random.random_range(0.1..0.9),
+                self.random.random_range(0.15..0.35)
+            )
+        };
         let sides: Vec<String> = AXES[..self.dim].iter().map(side).collect();
         format!("{}*({})", if self.random.random() { 1.5 } else { -1.5 }, sides.join("&&"))
     }
@@ -70,13 +78,15 @@ impl Case {
             rest /= levels;
             level
         };
-        let [data, amount, field, prior, space] = [DATA.len(), AMOUNTS.len(), FIELDS.len(), PRIORS.len(), DIMENSIONS.len()].map(&mut level_of);
+        let [data, amount, field, prior, space] =
+            [DATA.len(), AMOUNTS.len(), FIELDS.len(), PRIORS.len(), DIMENSIONS.len()].map(&mut level_of);
         let seed = seed * COMBINATIONS as u64 + combination as u64;
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         // Many measurements take the iterative solver by themselves, and a third of the other cases are made to.
         let solver = usize::from(amount == 2 || random.random_range(0..3) == 0);
         let dim = 2 + space;
-        let classes = [DIMENSIONS[space], DATA[data], AMOUNTS[amount], FIELDS[field], PRIORS[prior], SOLVERS[solver]];
+        let classes =
+            [DIMENSIONS[space], DATA[data], AMOUNTS[amount], FIELDS[field], PRIORS[prior], SOLVERS[solver]];
         let mut case = Self { dim, cells: CELLS[space], classes, random };
 
         let level: f64 = case.random.random_range(-12.0..3.0);
@@ -96,10 +106,14 @@ impl Case {
             ("file = 'truth.csv'".to_owned(), prior)
         } else {
             let amplitude = case.log_uniform((0.3, 1.5));
-            (format!("log_k = '{level}+{amplitude}*({})'", case.shape(field)), format!("[prior]\nrange = {}\n", case.log_uniform((0.3, 1.0))))
+            (
+                format!("log_k = '{level}+{amplitude}*({})'", case.shape(field)),
+                format!("[prior]\nrange = {}\n", case.log_uniform((0.3, 1.0))),
+            )
         };
         let count = case.log_uniform(COUNTS[amount]).round() as usize;
-        let (quantities, each) = [("'velocity'", dim), ("'pressure'", 1), ("'velocity', 'pressure'", dim + 1)][data];
+        let (quantities, each) =
+            [("'velocity'", dim), ("'pressure'", 1), ("'velocity', 'pressure'", dim + 1)][data];
         let config = format!(
             "{flow}[truth]\n{truth}\n[observations.synthetic]\npoints = {}\nquantities = [{quantities}]\nsnr = {}\n\
              [inference]\nhessian = '{}'\nvariance_samples = 128\n{}",
@@ -116,8 +130,11 @@ impl Case {
     fn write_draw(&self, sandbox: &Sandbox, config: &str) {
         sandbox.write("prior.toml", config);
         sandbox.json("sample-prior prior.toml -n 1 -o prior");
-        let [nodes, values] = ["mesh/nodes", "prior/samples"].map(|name| sandbox.dataset("prior/prior.h5", name));
-        let row = |(node, value): (&[f64], f64)| node.iter().map(|x| format!("{x},")).collect::<String>() + &format!("{value}\n");
+        let [nodes, values] =
+            ["mesh/nodes", "prior/samples"].map(|name| sandbox.dataset("prior/prior.h5", name));
+        let row = |(node, value): (&[f64], f64)| {
+            node.iter().map(|x| format!("{x},")).collect::<String>() + &format!("{value}\n")
+        };
         let rows: String = nodes.chunks(self.dim).zip(values).map(row).collect();
         sandbox.write("truth.csv", format!("{},log_k\n{rows}", AXES[..self.dim].join(",")));
     }
@@ -141,14 +158,22 @@ impl Case {
             };
             weight / (6 * (end - first)) as f64
         };
-        let side = |(axis, (first, end)): (&&str, &(usize, usize))| format!("{axis}>{first}/{cells}&&{axis}<{end}/{cells}");
+        let side = |(axis, (first, end)): (&&str, &(usize, usize))| {
+            format!("{axis}>{first}/{cells}&&{axis}<{end}/{cells}")
+        };
         let sides: Vec<String> = AXES.iter().zip(&spans).map(side).collect();
-        (sides.join("&&"), nodes.chunks(self.dim).map(|node| node.iter().zip(&spans).map(simpson).product()).collect())
+        (
+            sides.join("&&"),
+            nodes.chunks(self.dim).map(|node| node.iter().zip(&spans).map(simpson).product()).collect(),
+        )
     }
 
     /// A table of random positions.
     pub fn points(&mut self, count: usize) -> String {
-        let mut row = |_| (0..self.dim).map(|_| self.random.random::<f64>().to_string()).collect::<Vec<_>>().join(",") + "\n";
+        let mut row = |_| {
+            (0..self.dim).map(|_| self.random.random::<f64>().to_string()).collect::<Vec<_>>().join(",")
+                + "\n"
+        };
         format!("{}\n{}", AXES[..self.dim].join(","), (0..count).map(&mut row).collect::<String>())
     }
 }

@@ -97,7 +97,7 @@ fn every_template_is_valid_where_init_puts_it() {
 
 #[test]
 fn a_moved_result_answers_without_its_inputs() {
-    for options in ["", SVI] {
+    for options in ["", SVI, "--set inference.method=mcmc --set inference.iterations=300"] {
         let sandbox = Sandbox::new();
         sandbox.write("ring.msh", include_str!("../meshes/quad9.msh"));
         let config = "mesh = { file = 'ring.msh', refinement = 1 }\nflow = { source = 1, boundary.outer.pressure = 0 }\n\

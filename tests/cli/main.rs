@@ -14,3 +14,4 @@ mod stored;
 mod structure;
 mod studies;
 mod tables;
+mod uncertainty;

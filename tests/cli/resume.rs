@@ -17,8 +17,9 @@ fn svi(iterations: usize, directory: &str) -> String {
 #[test]
 fn a_run_killed_at_random_moments_ends_as_an_uninterrupted_one() {
     let few = format!("{SVI} --set inference.iterations=80");
+    let chains = "--set prior.range=learn --set inference={method='mcmc',iterations=20,warmup=10,chains=5}";
     for options in
-        [MANY_DATA, "--set mesh.cells=[10,10]", &few, &format!("{few} --set inference.start=newton")]
+        [chains, MANY_DATA, "--set mesh.cells=[10,10]", &few, &format!("{few} --set inference.start=newton")]
     {
         let sandbox = Sandbox::new();
         // A checkpoint after every step makes most kills fall into the writing of one.
@@ -46,6 +47,18 @@ fn a_run_killed_at_random_moments_ends_as_an_uninterrupted_one() {
             sandbox.column("whole/history.csv", "prior_precision")
         );
     }
+}
+
+#[test]
+fn chains_can_be_extended() {
+    let sandbox = Sandbox::new();
+    for (draws, directory) in [(30, "whole"), (12, "parts"), (30, "parts")] {
+        let options = format!("--set inference={{method='mcmc',iterations={draws},warmup=10}}");
+        let (_, log) = sandbox.expect(0, &format!("infer square.toml {options} -o {directory} --resume"));
+        assert!(log.contains("have not mixed"), "{log}");
+    }
+    assert!(sandbox.posterior("parts") == sandbox.posterior("whole"));
+    sandbox.refuses("sample parts -n 105", &["hold 104 draws", "inference.iterations"]);
 }
 
 #[test]

@@ -44,6 +44,52 @@ fn the_papers_problem_gives_the_authors_velocities() {
 
 #[test]
 #[ignore = "reads ../shared"]
+fn wolfcamp_converges_for_ten_seeds_of_ten() {
+    let sandbox = Sandbox::new();
+    for seed in 0..10 {
+        let summary = sandbox.json(&format!(
+            "infer {SHARED}/field-data/wolfcamp/case.toml --set seed={seed} --set inference.variance_samples=16 -o out --force"
+        ));
+        assert!(summary["converged"] == true && number(&summary["prior_sigma"]) > 0.2, "{summary}");
+    }
+}
+
+#[test]
+#[ignore = "reads ../shared"]
+fn measured_sites_keep_their_uncertainty() {
+    let sandbox = Sandbox::new();
+    sandbox.write("points.csv", "x,y\n55,25\n");
+    for site in ["lauswiesen", "grand-island"] {
+        let options = "--set inference.variance_samples=64 -o out --force";
+        let summary = sandbox.json(&format!("infer {SHARED}/field-data/{site}/steady.toml {options}"));
+        let queried = number(&sandbox.json("query out --points points.csv")[0]["std"]);
+        let [_, mut stds, _] = sandbox.posterior("out");
+        stds.push(queried);
+        assert!(
+            summary["converged"] == true && stds.iter().all(|std| (0.02..5.0).contains(std)),
+            "{site}: {queried}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "reads ../shared"]
+fn a_section_of_high_contrast_is_fitted_and_its_flux_predicted() {
+    let sandbox = Sandbox::new();
+    let summary = sandbox.json(&format!(
+        "infer {SHARED}/field-data/spe10-model1/case.toml --set inference.variance_samples=32 -o out"
+    ));
+    let flux = &sandbox.json("query out --flux xmax -n 40")[0];
+    println!("{summary}\n{flux}");
+    // An effective k of 120 to 127 mD, times the height and the gradient.
+    let expected = 123.5 * 50.0 * 100.0 / 2500.0;
+    assert!(
+        summary["converged"] == true && (number(&flux["lower"])..number(&flux["upper"])).contains(&expected)
+    );
+}
+
+#[test]
+#[ignore = "reads ../shared"]
 fn another_projects_meshes_have_their_volumes() {
     for (name, boundary, expected) in [
         ("gmsh-hex-20node", "outer", 0.785_276_18),

@@ -2,11 +2,51 @@
 
 use crate::sandbox::{Sandbox, distance, number};
 
+const STORED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stored");
+
 #[test]
-fn format_1_opens_whole() {
-    for method in ["laplace", "svi"] {
+fn a_result_of_format_1_without_a_range_keeps_its_prior() {
+    let sandbox = Sandbox::new();
+    let answers = sandbox.json(&format!("query {STORED}/1/no-range --region x<0.5"));
+    let expected = sandbox.column(&format!("{STORED}/1/no-range/answers.csv"), "std");
+    assert!(distance(&[0, 1].map(|row| number(&answers[row]["std"])), &expected) < 1e-3);
+
+    std::fs::create_dir(sandbox.path("out")).unwrap();
+    std::fs::copy(format!("{STORED}/1/no-range/summary.json"), sandbox.path("out/summary.json")).unwrap();
+    ["posterior.h5", "posterior.vtu", "report.html"]
+        .iter()
+        .for_each(|name| sandbox.write(&format!("out/{name}"), ""));
+    let (_, log) = sandbox.expect(
+        0,
+        &format!("infer {STORED}/1/unfinished.toml --set inference.variance_samples=8 -o out --resume"),
+    );
+    assert!(log.contains("finished already"), "{log}");
+}
+
+#[test]
+fn an_unfinished_checkpoint_of_format_1_is_the_start_of_a_new_fit() {
+    for stage in ["newton", "sampling"] {
         let sandbox = Sandbox::new();
-        let stored = format!("{}/tests/stored/1/{method}", env!("CARGO_MANIFEST_DIR"));
+        std::fs::create_dir(sandbox.path("out")).unwrap();
+        std::fs::copy(format!("{STORED}/1/unfinished/{stage}.bin"), sandbox.path("out/checkpoint.bin"))
+            .unwrap();
+        sandbox.refuses(
+            &format!("infer {STORED}/1/unfinished.toml --set seed=1 -o out --resume"),
+            &["seed was 0"],
+        );
+        let (_, log) = sandbox.expect(0, &format!("infer {STORED}/1/unfinished.toml -o out --resume"));
+        assert!(log.contains("start of a new fit") && !log.contains("Newton step 1 "), "{log}");
+        sandbox.json(&format!("infer {STORED}/1/unfinished.toml -o fresh"));
+        let (offset, share) = crate::uncertainty::agreement(&sandbox, "out", "fresh");
+        assert!(offset < 0.1 && share == 1.0, "{stage}: {offset}, {share}");
+    }
+}
+
+#[test]
+fn every_format_opens_whole() {
+    for method in ["1/laplace", "1/svi", "2/direct", "2/iterative", "2/mcmc"] {
+        let sandbox = Sandbox::new();
+        let stored = format!("{STORED}/{method}");
         std::fs::create_dir(sandbox.path("out")).unwrap();
         for name in ["posterior.h5", "checkpoint.bin"] {
             std::fs::copy(format!("{stored}/{name}"), sandbox.path(&format!("out/{name}"))).unwrap();

@@ -20,8 +20,8 @@ const SETTLED_CHANGE: f64 = 0.03;
 const NEAR: f64 = 4.0;
 /// On more unknowns than this, a range that a coarser mesh has found stays as it is.
 const RANGE_SEARCH_LIMIT: usize = 20_000;
-/// After this many moves the range stays too, since it can then only be going back and forth.
-const RANGE_MOVES: usize = 4;
+/// The range is searched for until it stays, and at most this often, since it can then only be going back and forth.
+const RANGE_SEARCHES: usize = 4;
 /// The tolerance of all solves after a line search has failed.
 const PRECISE: f64 = 1e-8;
 
@@ -38,7 +38,7 @@ struct State {
     damping: Damping,
     tilt: Tilt,
     steps: usize,
-    range_moves: usize,
+    searches_left: usize,
     /// Whether the last step was [`NEAR`] the end.
     is_near: bool,
     /// Whether a line search has failed, which solver error may have caused.
@@ -109,7 +109,7 @@ impl State {
             damping: Damping::new(target),
             tilt: Tilt::none(target.dimension()),
             steps: 0,
-            range_moves: 0,
+            searches_left: RANGE_SEARCHES,
             is_near: false,
             is_precise: false,
         }
@@ -120,9 +120,10 @@ impl State {
         let before = self.estimate.hyper.clone();
         let searches =
             target.priors.learns_range() && (mesh.is_coarsest || target.dimension() <= RANGE_SEARCH_LIMIT);
+        let is_range_open = searches && self.searches_left > 0;
         let renewal = Renewal {
-            range: self.is_near && searches && self.range_moves < RANGE_MOVES,
-            tilt: self.is_near && mesh.is_finest,
+            range: self.is_near && is_range_open,
+            tilt: self.is_near && !is_range_open && mesh.is_finest,
         };
         let usual = accuracy(target, &before);
         let accuracy =
@@ -134,8 +135,8 @@ impl State {
         let distance = self.distance(target, &before, &stepped);
         let range_moved = stepped.wanted.rung != before.rung;
         let is_done = match mesh.is_finest {
-            true => self.is_near && distance <= 1.0 && !range_moved,
-            false => (self.is_near || !searches) && distance <= NEAR,
+            true => renewal.tilt && distance <= 1.0,
+            false => (renewal.range && !range_moved || !is_range_open) && distance <= NEAR,
         };
         let has_failed = !stepped.moved && self.step_size(&stepped) > 1.0;
         if is_done {
@@ -144,7 +145,9 @@ impl State {
             self.estimate.stop = Stop::Stalled;
         }
         self.steps += 1;
-        self.range_moves += usize::from(range_moved);
+        if renewal.range {
+            self.searches_left = if range_moved { self.searches_left - 1 } else { 0 };
+        }
         self.is_near = distance <= NEAR;
         self.is_precise |= has_failed;
         Ok(target.data.relative_residual(&[&stepped.residuals]))
@@ -173,7 +176,7 @@ impl State {
         self.damping.save(&mut store);
         self.tilt.save(&mut store);
         store.put_number("newton/steps", self.steps as f64);
-        store.put_number("newton/range_moves", self.range_moves as f64);
+        store.put_number("newton/searches_left", self.searches_left as f64);
         store.put_number("newton/near", self.is_near.into());
         store.put_number("newton/precise", self.is_precise.into());
         store
@@ -187,7 +190,7 @@ impl State {
         }
         let mut state = Self {
             steps: store.number("newton/steps")? as usize,
-            range_moves: store.number("newton/range_moves")? as usize,
+            searches_left: store.number("newton/searches_left")? as usize,
             is_near: store.number("newton/near")? != 0.0,
             is_precise: store.number("newton/precise")? != 0.0,
             ..Self::new(target, estimate)

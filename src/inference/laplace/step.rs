@@ -10,7 +10,7 @@ use crate::inference::hyperprior::{Balance, Balances, Coordinate};
 use crate::inference::linear::{Linear, Remainder, Rows};
 use crate::inference::{Estimate, Hyper, Level, Result, Target};
 use crate::linalg::{Batch, dot};
-use crate::model::Accuracy;
+use crate::model::{Accuracy, Prediction};
 
 /// The probes of the tilt. Each costs a few flow solves with the direct solver, and a Hessian solve with the other.
 const DIRECT_PROBES: usize = 64;
@@ -117,26 +117,17 @@ impl Stepper<'_, '_> {
     pub fn iterative(&mut self) -> Result<Stepped> {
         let target = self.target;
         let prediction = target.linearise(&self.estimate.mean, self.accuracy)?;
-        let mut hyper = self.estimate.hyper.clone();
-        if self.renewal.range {
-            let count = SKETCH_ROWS.min(target.data.fitted_rows().count());
-            let linear =
-                Linear::new(target, Rows::sketch(target, &self.estimate.mean, &prediction, &hyper, count)?);
-            let sketched = linear.kernel(&hyper)?.balances(target, &linear.rows).prior.count;
-            let remainder =
-                Remainder { count: (self.informed() - sketched).max(0.0), precision: hyper.prior };
-            let (best, ridge) = linear.best_range(&hyper, Some(remainder))?;
-            self.estimate.ridge = ridge;
-            if best.rung != hyper.rung {
-                hyper = best;
-            }
-        }
+        let field = Batch::from_columns(&[&self.estimate.mean]);
+        let hyper = if self.renewal.range {
+            self.range_from_sketch(&field, &prediction)?
+        } else {
+            self.estimate.hyper.clone()
+        };
         let solver = Iterative::new(Hessian::new(target, prediction.linearisation, &hyper)?, Use::Step)?;
         let probes = if target.dimension() < LARGE_MESH { ITERATIVE_PROBES } else { LARGE_MESH_PROBES };
         self.renew_tilt(&hyper, probes, &|changes| solver.solve_roughly(solver.hessian.weigh(changes)?))?;
 
         let density = Density::new(target, &hyper)?;
-        let field = Batch::from_columns(&[&self.estimate.mean]);
         let here = Point::new(target, &density, &field, &prediction.values, PRIOR_TOLERANCE)?;
         let (step, decrement, effective) = solver.step(&here, &self.tilt.gradient)?;
         self.estimate.effective_parameters = effective;
@@ -150,6 +141,26 @@ impl Stepper<'_, '_> {
         }
         self.estimate.hyper = self.damping.follow(target, &hyper, &wanted);
         Ok(Stepped { decrement, moved, wanted, residuals: there.residuals })
+    }
+
+    /// The range acts on the largest scales, which a sketch holds. The other measurements have a say through δ alone.
+    fn range_from_sketch(&mut self, field: &Batch, prediction: &Prediction) -> Result<Hyper> {
+        let target = self.target;
+        let hyper = self.estimate.hyper.clone();
+        let count = SKETCH_ROWS.min(target.data.fitted_rows().count());
+        let linear =
+            Linear::new(target, Rows::sketch(target, &self.estimate.mean, prediction, &hyper, count)?);
+        let sketched = linear.kernel(&hyper)?.balances(target, &linear.rows).prior;
+        let here =
+            Point::new(target, &Density::new(target, &hyper)?, field, &prediction.values, PRIOR_TOLERANCE)?;
+        let whole = self.balances(&hyper, &here).prior;
+        let balance = Balance {
+            count: (whole.count - sketched.count).max(0.0),
+            energy: (whole.energy - sketched.energy).max(0.0),
+        };
+        let (best, ridge) = linear.best_range(&hyper, Some(Remainder { balance, precision: hyper.prior }))?;
+        self.estimate.ridge = ridge;
+        Ok(if best.rung == hyper.rung { hyper } else { best })
     }
 
     /// The γ that counts for δ. A learned constant takes one for itself.

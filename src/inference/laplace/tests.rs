@@ -1,118 +1,190 @@
-//! Both ways of solving with the Hessian, and the evidence's fixed point, against dense algebra.
+//! Both ways of solving with the Hessian, and the corrections of the mean, against dense algebra.
 
-use faer::Mat;
+use faer::{Mat, Side};
 
-use super::iterative::{self, Iterative};
-use super::{Hessian, covariance, linearise_at};
-use crate::linalg::Batch;
+use super::{Approximation, Mixture, curvature};
+use crate::inference::{Covariance, Hyper, Stop};
 use crate::linalg::random::{Purpose, Stream};
-use crate::model::{Accuracy, Gaussian};
+use crate::linalg::{self, Batch, dense};
+use crate::model::{Accuracy, ForwardModel, Gaussian, ModelError};
 use crate::testing::{
-    SQUARE, assert_close, assert_sampled_from, column, dense_laplace, inverse, jacobian, matrix_of, problem,
-    second_moment, solve,
+    FIXED, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre, dense_laplace, dense_prior,
+    jacobian, matrix_of, problem, second_moment, solve,
 };
 
+const SOLVERS: [&str; 2] = ["inference.hessian=direct", "inference.hessian=iterative"];
 const VELOCITIES_ONLY: [&str; 2] =
     ["observations.synthetic.quantities=['velocity']", "flow.boundary.xmin.pressure=0"];
 
 #[test]
 fn both_solvers_give_the_dense_covariance_and_draw_from_it() {
     const DRAWS: usize = 1200;
-    for (overrides, held) in [(&[][..], false), (&VELOCITIES_ONLY, true), (&["prior.kind=laplacian"], false)]
-    {
-        let outcome = solve(problem(SQUARE, overrides));
-        let estimate = &outcome.fit.estimate;
-        let exact = dense_laplace(&outcome.problem, estimate);
-        let target = outcome.problem.target();
-        assert_eq!(target.holds_level(), held);
-        let prediction = linearise_at(&target, estimate).unwrap();
-        let hessian = Hessian::new(&target, prediction.linearisation.clone(), &estimate.hyper);
-        let iterative = Iterative::new(hessian, iterative::Use::Sampling).unwrap();
-        for solver in [covariance(&target, estimate, &prediction).unwrap(), Box::new(iterative)] {
-            assert_close(&matrix_of(exact.nrows(), |x| solver.apply(x).unwrap()), &exact, 5e-3);
+    for (options, held) in [
+        (&[][..], false),
+        (&VELOCITIES_ONLY, true),
+        (&["prior.kind=laplacian"], false),
+        (&["prior.range=learn"], false),
+    ] {
+        for solver in SOLVERS {
+            let outcome =
+                solve(problem(SQUARE, &[options, &[solver, "inference.variance_samples=16"]].concat()));
+            assert_eq!(outcome.problem.level.is_held(), held);
+            let estimate = &outcome.fit.estimate;
+            let (centre, exact) = dense_at_centre(&outcome);
+            let single = Approximation { centre, components: vec![estimate.hyper.clone()] };
+            let mixture = Mixture::new(&outcome.problem.target(), estimate, &single).unwrap();
+            assert_close(&matrix_of(81, |x| mixture.apply(x).unwrap()), &exact, 5e-3);
             let stream = Stream::new(0, Purpose::PosteriorSample);
-            let moment = second_moment(DRAWS, |first, width| solver.draw(stream, first, width).unwrap());
-            assert_sampled_from(&moment, &exact, DRAWS);
+            assert_sampled_from(
+                &second_moment(DRAWS, |first, width| mixture.draw(stream, first, width).unwrap()),
+                &exact,
+                DRAWS,
+            );
         }
     }
 }
 
 #[test]
-fn newton_stops_at_the_mode_with_few_data_and_with_many() {
-    for points in ["[4, 4]", "[21, 21]"] {
-        let outcome = solve(problem(SQUARE, &[&format!("observations.synthetic.points.grid={points}")]));
+fn a_mixture_has_the_covariance_within_its_components_and_between_them() {
+    for (solver, tolerance) in SOLVERS.into_iter().zip([1e-3, 0.03]) {
+        let outcome = solve(problem(SQUARE, &["prior.range=learn", solver, "inference.variance_samples=16"]));
+        let problem = &outcome.problem;
+        let best = &outcome.fit.estimate.hyper;
+        let (centre, _) = dense_at_centre(&outcome);
+        let components = vec![
+            Hyper { prior: best.prior * 1.3, ..best.clone() },
+            Hyper { prior: best.prior / 1.3, rung: best.rung + 1, ..best.clone() },
+        ];
+        let jacobian = jacobian(problem, &centre);
+        let data = column(&problem.data.values) - column(&outcome.fit.statistics.predictions)
+            + &jacobian * (column(&centre) - column(problem.prior().mean()));
+        let weights = problem.target().row_precisions(&best.noise);
+        let pull =
+            jacobian.transpose() * Mat::from_fn(weights.len(), 1, |row, _| weights[row] * data[(row, 0)]);
+        let [first, second] = [0, 1].map(|index| dense_laplace(problem, &centre, &components[index]));
+        let half = (&first - &second) * pull / 2.0;
+        let mixture =
+            Mixture::new(&problem.target(), &outcome.fit.estimate, &Approximation { centre, components })
+                .unwrap();
+        assert_close(
+            &matrix_of(81, |x| mixture.apply(x).unwrap()),
+            &((first + second) / 2.0 + &half * half.transpose()),
+            tolerance,
+        );
+    }
+}
+
+/// ½·∇log det H, by central differences of dense determinants.
+fn dense_tilt(problem: &crate::problem::Problem, field: &[f64], hyper: &Hyper) -> Mat<f64> {
+    let half_log_det = |node: usize, step: f64| {
+        let mut moved = field.to_vec();
+        moved[node] += step;
+        let factor = dense_laplace(problem, &moved, hyper).llt(Side::Lower).unwrap();
+        -(0..field.len()).map(|i| factor.L()[(i, i)].ln()).sum::<f64>()
+    };
+    Mat::from_fn(field.len(), 1, |node, _| (half_log_det(node, 1e-2) - half_log_det(node, -1e-2)) / 2e-2)
+}
+
+#[test]
+fn the_fit_stops_where_the_gradient_balances_that_of_the_volume() {
+    for solver in SOLVERS {
+        let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]", solver]));
         let problem = &outcome.problem;
         let estimate = &outcome.fit.estimate;
-        let covariance = dense_laplace(problem, estimate);
-        let jacobian = jacobian(problem, &estimate.mean);
+        let (centre, covariance) = dense_at_centre(&outcome);
+        let size = centre.len();
+        let jacobian = jacobian(problem, &centre);
         let weights = problem.target().row_precisions(&estimate.hyper.noise);
         let misfit = |row: usize| problem.data.values[row] - outcome.fit.statistics.predictions[row];
-        let precision =
-            matrix_of(81, |x| problem.prior().apply_precision(x, 1e-12).unwrap()) * estimate.hyper.prior;
+        let precision = dense_prior(problem, &estimate.hyper);
+        let tilt = dense_tilt(problem, &centre, &estimate.hyper);
         let gradient = jacobian.transpose()
             * Mat::from_fn(weights.len(), 1, |row, _| weights[row] * misfit(row))
-            - &precision * column(&estimate.mean);
-        let step = &covariance * gradient;
+            - &precision * column(&centre);
+        let step = &covariance * (gradient - &tilt);
         assert!(
-            estimate.converged && (0..81).all(|i| step[(i, 0)].abs() < 0.1 * covariance[(i, i)].sqrt()),
-            "{points}"
+            estimate.converged() && (0..size).all(|i| step[(i, 0)].abs() < 0.1 * covariance[(i, i)].sqrt()),
+            "{solver}"
         );
 
-        let informed = 81.0 - (&covariance * &precision).diagonal().column_vector().sum();
+        let informed = size as f64 - (&covariance * &precision).diagonal().column_vector().sum();
         let estimated: f64 = estimate.effective_parameters.iter().sum();
         assert!((estimated / informed - 1.0).abs() < 0.2, "γ = {estimated} against {informed}");
-    }
-}
 
-#[test]
-fn the_learned_precisions_maximise_the_evidence_of_a_linear_model() {
-    let overrides =
-        ["observations.synthetic.quantities=['log_k']", "observations.synthetic.points.grid=[12, 12]"];
-    let outcome = solve(problem(SQUARE, &overrides));
-    let problem = &outcome.problem;
-    let found = &outcome.fit.estimate.hyper;
-    let jacobian = jacobian(problem, &[0.0; 81]);
-    let gram =
-        &jacobian * matrix_of(81, |x| problem.prior().apply_covariance(x).unwrap()) * jacobian.transpose();
-    let data = column(&problem.data.values);
-    let evidence = |prior: f64, noise: f64| {
-        let covariance =
-            &gram * (found.noise[0] / prior) + Mat::<f64>::identity(144, 144) * (found.noise[0] / noise);
-        -covariance.determinant().ln()
-            - found.noise[0] * (data.transpose() * inverse(&covariance) * &data)[(0, 0)]
-    };
-    for (prior, noise) in [(1.1, 1.0), (0.9, 1.0), (1.0, 1.1), (1.0, 0.9)] {
-        assert!(
-            evidence(found.prior * prior, found.noise[0] * noise) < evidence(found.prior, found.noise[0])
+        let gain_matrix = &covariance * jacobian.transpose();
+        let gain = |changes: &Batch| {
+            Ok(dense::multiply(gain_matrix.as_ref(), &changes.map(|row, change| change * weights[row])))
+        };
+        assert_close(
+            &column(&curvature::tilt(&problem.target(), &centre, &weights, 1e-8, 48, &gain).unwrap()),
+            &tilt,
+            0.02,
         );
     }
 }
 
-/// Velocities alone, on a mesh fine enough for the blind directions to be blind.
-fn blind(overrides: &[&str]) -> crate::result::Outcome {
-    let options =
-        ["mesh.dimension=2", "mesh.refinement=4", "observations.synthetic.points.shell.refinement=4"];
-    let few_draws = ["inference.variance_samples=4", "output.samples=0"];
-    solve(problem(
-        include_str!("../../../configs/quickstart.toml"),
-        &[&options[..], &few_draws, overrides].concat(),
-    ))
+#[test]
+fn the_bias_is_half_the_second_derivative() {
+    let problem =
+        problem(SQUARE, &["flow.boundary.xmin.pressure=0", "observations.synthetic.quantities=['p']"]);
+    let target = problem.target();
+    let accuracy = Accuracy::uniform(1e-10);
+    let values = target.linearise(&[0.0; 81], accuracy).unwrap().values;
+    // Raising log k by d everywhere multiplies each pressure by exp(−d).
+    let bias = curvature::bias(
+        &target,
+        &[0.0; 81],
+        &values,
+        &Batch::from_columns(&[[0.1; 81], [-0.2; 81]]),
+        accuracy,
+    );
+    let factor = 0.1f64.cosh() + 0.2f64.cosh() - 2.0;
+    assert_close(&column(&bias.unwrap().unwrap()), &(column(&values.column(0)) * factor), 1e-6);
 }
 
 #[test]
-fn what_the_data_cannot_see_is_anchored_to_the_prior_mean() {
-    let outcome = blind(&["prior.mean=3", "truth.log_k=sin(9*x)*cos(8*y)"]);
-    let estimate = &outcome.fit.estimate;
-    let target = outcome.problem.target();
-    let deviation = target.centred(&Batch::from_columns(&[&estimate.mean]));
-    let volumes = target.prior().volumes();
-    assert!(estimate.converged && deviation.sum(|i, value| value * volumes[i])[0].abs() < 1e-9);
+fn with_nothing_to_learn_there_is_one_component() {
+    let outcome = solve(problem(SQUARE, &FIXED));
+    assert!(outcome.summary.parameters.is_empty() && outcome.fit.estimate.stop == Stop::Converged);
+    let (_, covariance) = dense_at_centre(&outcome);
+    let errors: Vec<f64> = outcome
+        .fit
+        .statistics
+        .std
+        .iter()
+        .enumerate()
+        .map(|(i, std)| std / covariance[(i, i)].sqrt() - 1.0)
+        .collect();
+    assert!(linalg::mean(&errors).abs() < 0.02);
+}
 
-    let prediction = target.linearise(target.prior().mean(), Accuracy::uniform(1e-8)).unwrap();
-    let direction = target
-        .prior
-        .smooth(Batch::from_columns(&prediction.linearisation.structure().unwrap().blind_directions(1)));
-    let pull = target.prior().apply_precision(&direction, 1e-10).unwrap();
-    let coefficient = pull.dot(&deviation)[0] / pull.dot(&direction)[0];
-    assert!(coefficient.abs() < 1e-3, "{coefficient}");
+/// Reads the first node, and claims that it falls as the node rises.
+struct WrongSign;
+
+impl ForwardModel for WrongSign {
+    fn predict(&mut self, fields: &Batch) -> Result<Batch, ModelError> {
+        Ok(Batch::new(vec![fields.values[0]], fields.width()))
+    }
+    fn pull_back(&mut self, weights: &Batch) -> Result<Batch, ModelError> {
+        Ok(Batch::from_rows(81, weights.width(), |node| weights.values[0] * -f64::from(node == 0)))
+    }
+    fn push_forward(&mut self, directions: &Batch) -> Result<Batch, ModelError> {
+        Ok(self.predict(directions)?.map(|_, value| -value))
+    }
+}
+
+#[test]
+fn a_failed_line_search_is_no_convergence() {
+    let problem = problem(SQUARE, &FIXED);
+    let data = crate::model::Data::uniform(vec![1.0], Some(400.0));
+    let mut model = WrongSign;
+    let target = crate::inference::Target {
+        model: &crate::model::Adapter::new(&mut model, 1),
+        data: &data,
+        ..problem.target()
+    };
+    let mut monitor = ();
+    let mut journal = crate::inference::Journal::new(&mut monitor);
+    let fit = crate::inference::infer(&target, Vec::new(), &problem.config.inference, &mut journal).unwrap();
+    assert!(fit.estimate.stop == Stop::Stalled && journal.history.len() == 2);
 }

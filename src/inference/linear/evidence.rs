@@ -23,15 +23,14 @@ const LEAST_GAIN: f64 = 0.1;
 /// What the measurements that a sketch leaves out say of δ.
 #[derive(Clone, Copy)]
 pub struct Remainder {
-    /// Their γ.
-    pub count: f64,
-    /// The δ that they prefer.
+    /// Their share of the balance, and the δ at which it was taken.
+    pub balance: Balance,
     pub precision: f64,
 }
 
 impl Remainder {
     fn balance(self, hyper: &Hyper) -> Balance {
-        Balance { count: self.count, energy: self.count * hyper.prior / self.precision }
+        Balance { energy: self.balance.energy * hyper.prior / self.precision, ..self.balance }
     }
 }
 
@@ -91,11 +90,11 @@ impl Linear<'_> {
         let mut tops = BTreeMap::<i32, (Hyper, f64)>::new();
         let mut top = |rung: i32, from: &Hyper| -> Result<(Hyper, f64)> {
             if let Some(known) = tops.get(&rung) {
-    return Ok(known.clone());
-}
-let found = self.climb(&hyperprior::at_rung(&self.target, from, rung, 0.0), remainder)?;
-tops.insert(rung, found.clone());
-Ok(found)
+                return Ok(known.clone());
+            }
+            let found = self.climb(&hyperprior::at_rung(&self.target, from, rung, 0.0), remainder)?;
+            tops.insert(rung, found.clone());
+            Ok(found)
         };
         let (mut best, mut height) = top(start.rung, start)?;
         let mut ridge = Ridge::default();

@@ -9,6 +9,8 @@ mod kernel;
 mod problem;
 mod rows;
 mod slice;
+#[cfg(test)]
+mod tests;
 
 pub use evidence::Remainder;
 pub use kernel::Kernel;

@@ -17,6 +17,11 @@ use crate::store::Store;
 const ANGLES: std::ops::Range<f64> = 0.35 * PI..0.65 * PI;
 const MOST_STEPS: usize = 128;
 const FIRST_STEP: f64 = 0.1;
+/// The logarithm of a trajectory's step lies this far from the tuned one. Short steps free a chain that has reached
+/// a large σ, where the model is least linear.
+const STEP_SCATTER: std::ops::Range<f64> = -1.0..0.4;
+/// The rounds of the walk in an iteration. A move costs less than a step of a trajectory.
+const ROUNDS: usize = 3;
 /// The shares of trajectories and of moves that warm-up tunes their sizes to accept.
 const TRAJECTORY_ACCEPTANCE: f64 = 0.8;
 const MOVE_ACCEPTANCE: f64 = 0.35;
@@ -175,7 +180,7 @@ impl<'a> Chains<'a> {
         std::array::from_fn(|lane| lane < self.kernels.len())
     }
 
-    /// One trajectory and one move of each hyperparameter. `iteration` counts from one.
+    /// One trajectory and some moves of each hyperparameter. `iteration` counts from one.
     pub fn advance(
         &mut self,
         landscape: &Landscape<'a>,
@@ -186,7 +191,7 @@ impl<'a> Chains<'a> {
         let mut random = stream.generator(self.first);
         let gain = if is_tuning { (iteration as f64).powf(TUNING_DECAY) } else { 0.0 };
         let (mut here, divergences) = self.glide(landscape, iteration, gain, &mut random)?;
-        for index in 0..self.scales.len() {
+        for index in (0..self.scales.len()).cycle().take(ROUNDS * self.scales.len()) {
             self.hop(landscape, index, &mut here, gain, &mut random)?;
         }
         let hypers = self.kernels.iter().map(|kernel| kernel.hyper.clone()).collect();
@@ -207,8 +212,9 @@ impl<'a> Chains<'a> {
         let mut alive = self.alive();
         let mut start = landscape.evaluate(&kernels, &self.latent, alive, true)?;
         let angle = random.random_range(ANGLES);
-        let count = ((angle / self.step).ceil() as usize).min(MOST_STEPS);
-        let turn = self.step.min(angle / count as f64);
+        let longest = self.step * random.random_range(STEP_SCATTER).exp();
+        let count = ((angle / longest).ceil() as usize).min(MOST_STEPS);
+        let turn = longest.min(angle / count as f64);
         let (sin, cos) = turn.sin_cos();
         let mut position = self.latent.clone();
         let mut velocity = landscape.draw_latent(kernels[0], iteration, self.first, width);

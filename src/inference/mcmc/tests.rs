@@ -1,1 +1,93 @@
-//! Placeholder.
+//! The chains against quadrature, and their diagnostics against a process whose correlation is known.
+
+use faer::Mat;
+
+use super::mixing::diagnose;
+use crate::inference::{Hyper, hyperprior};
+use crate::linalg;
+use crate::model::{Gaussian, PriorFamily, RUNGS};
+use crate::testing::{SQUARE, column, dense_prior, inverse, jacobian, noise, problem, solve};
+
+/// Four chains of an autoregressive process, the last of them moved.
+fn autoregressive(correlation: f64, shift: f64) -> Vec<f64> {
+    let mut values = noise(3, 40_000, 1).column(0);
+    (4..values.len()).for_each(|i| values[i] += correlation * values[i - 4]);
+    values.iter_mut().skip(3).step_by(4).for_each(|value| *value += shift);
+    values
+}
+
+#[test]
+fn the_diagnostics_find_the_correlation_and_a_stray_chain() {
+    for correlation in [0.0, 0.5, 0.9] {
+        let (r_hat, effective) = diagnose(&autoregressive(correlation, 0.0), 4);
+        assert!(
+            r_hat < 1.01
+                && (effective / 40_000.0 * (1.0 + correlation) / (1.0 - correlation) - 1.0).abs() < 0.15
+        );
+    }
+    let (r_hat, effective) = diagnose(&autoregressive(0.0, 1.0), 4);
+    assert!((r_hat - (1.0 + 1.5 / 7.0f64).sqrt()).abs() < 0.01 && effective < 100.0);
+    assert!(diagnose(&[1.0; 400], 4).0 > 10.0);
+}
+
+#[test]
+fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadrature_does() {
+    let options = [
+        "mesh.cells=[2, 2]",
+        "prior.range=learn",
+        "observations.synthetic = { points.grid = [3, 2], quantities = ['log_k'], snr = 5 }",
+    ];
+    let exact = problem(SQUARE, &options);
+    let jacobian = jacobian(&exact, exact.prior().mean());
+    let data = column(&exact.data.values);
+    // The sums of the weight, and of the weight times ln σ and each node's first and second moment.
+    let mut sums = (0.0, 0.0, Mat::<f64>::zeros(25, 2));
+    for rung in -RUNGS..=RUNGS {
+        for prior in
+            (-16..=16).map(|step| exact.priors.reference_precision(rung) * (0.4 * f64::from(step)).exp())
+        {
+            let covariance = inverse(&dense_prior(&exact, &Hyper { prior, noise: Vec::new(), rung }));
+            let spread = &covariance * jacobian.transpose();
+            for noise in (-6..=40).map(|step| (0.6 * f64::from(step)).exp()) {
+                let kernel = &jacobian * &spread + Mat::<f64>::identity(6, 6) / noise;
+                let solved = inverse(&kernel);
+                let log_weight =
+                    hyperprior::log_density(&exact.target(), &Hyper { prior, noise: vec![noise], rung })
+                        - (kernel.determinant().ln() + (data.transpose() * &solved * &data)[(0, 0)]) / 2.0;
+                let gain = &spread * solved;
+                let mean = &gain * &data;
+                let second = |i: usize| {
+                    covariance[(i, i)] - gain.row(i) * spread.row(i).transpose() + mean[(i, 0)].powi(2)
+                };
+                let weight = log_weight.exp();
+                sums.0 += weight;
+                sums.1 += weight * exact.priors.sigma(rung, prior).unwrap().ln();
+                sums.2 += Mat::from_fn(25, 2, |i, j| weight * if j == 0 { mean[(i, 0)] } else { second(i) });
+            }
+        }
+    }
+    let moments = sums.2 / sums.0;
+    for (method, tolerance) in [("inference.method=mcmc", 0.1), ("inference.method=laplace", 0.15)] {
+        let outcome = solve(problem(SQUARE, &[&options[..], &[method]].concat()));
+        let fit = &outcome.fit;
+        let log_sigmas: Vec<f64> = fit
+            .parameters
+            .samples
+            .iter()
+            .map(|hyper| exact.priors.sigma(hyper.rung, hyper.prior).unwrap().ln())
+            .collect();
+        assert!(
+            fit.estimate.converged() && (linalg::mean(&log_sigmas) - sums.1 / sums.0).abs() < 0.1,
+            "{method}"
+        );
+        for i in 0..25 {
+            let std = (moments[(i, 1)] - moments[(i, 0)].powi(2)).sqrt();
+            let offset = (fit.estimate.mean[i] - moments[(i, 0)]) / std;
+            let ratio = fit.statistics.std[i] / std;
+            assert!(
+                offset.abs() < tolerance && (ratio - 1.0).abs() < tolerance,
+                "{method}, node {i}: {offset}, {ratio}"
+            );
+        }
+    }
+}

@@ -7,7 +7,7 @@ use super::algorithm::has_levelled_off;
 use super::family::Draw;
 use super::optimizer::{Moments, Optimizer, Slice, Step};
 use super::*;
-use crate::inference::Method;
+use crate::inference::{Form, Method};
 use crate::linalg::{self, Batch, dense};
 use crate::model::Gaussian;
 use crate::problem::Problem;
@@ -35,14 +35,14 @@ fn a_posterior_in_the_family_is_recovered_and_the_gradient_vanishes_there() {
     let outcome = solve(problem(STRIP, &[]));
     let exact = solve(problem(STRIP, &["inference.method=laplace"])).fit.estimate;
     let size = exact.mean.len();
-    let covariance = dense_laplace(&outcome.problem, &exact);
+    let covariance = dense_laplace(&outcome.problem, &exact.mean, &exact.hyper);
     let jacobian = crate::testing::jacobian(&outcome.problem, &exact.mean);
     let prior_mean = column(outcome.problem.prior().mean());
     let innovation = column(&outcome.problem.data.values) - &jacobian * &prior_mean;
     let mean = prior_mean + &covariance * jacobian.transpose() * innovation * 25.0;
     assert_close(&column(&exact.mean), &mean, 1e-8);
 
-    let family = outcome.fit.family.as_ref().unwrap();
+    let Form::Variational(family) = &outcome.fit.form else { panic!("not variational") };
     let root = matrix_of(size, |x| family.colour(x));
     assert_close(&column(&outcome.fit.estimate.mean), &mean, 3e-3);
     assert_close(&(&root * root.transpose()), &covariance, 1e-2);
@@ -232,7 +232,8 @@ fn the_optimizers_take_the_published_steps() {
 fn sampled_variances_have_the_error_that_they_report() {
     let overrides = ["mesh.cells=[40, 30]", "inference.iterations=20", "inference.variance_samples=64"];
     let outcome = solve(problem(STRIP, &overrides));
-    let family = &**outcome.fit.family.as_ref().unwrap();
+    let Form::Variational(family) = &outcome.fit.form else { panic!("not variational") };
+    let family = &**family;
     let exact = crate::inference::statistics::exact_variances(
         outcome.problem.space.node_count(),
         &Spread::new(&outcome.problem.target(), family),
