@@ -3,7 +3,7 @@
 //! The flow is linearised at the posterior mean. With S = J·Σ·Jᵀ in units of the noise, a set of measurements
 //! gains ½·log det(I + S) nats, and taking one updates S by a Schur complement.
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use crate::io::observations::{Observations, Quantity};
 use crate::linalg::{self, Batch, dense};
@@ -53,12 +53,12 @@ fn noise(outcome: &Outcome, quantity: Quantity) -> Result<f64> {
 }
 
 /// One step of Gaussian elimination on I + S, applied to S.
-fn condition(matrix: &mut Mat<f64>, row: usize) {
-    let column = matrix.col(row).to_owned();
+fn condition(matrix: &mut Mat, row: usize) {
+    let column = matrix.column(row).to_vec();
     let pivot = 1.0 + matrix[(row, row)].max(0.0);
     for j in 0..matrix.ncols() {
         matrix
-            .col_as_slice_mut(j)
+            .column_mut(j)
             .iter_mut()
             .zip(column.iter())
             .for_each(|(entry, value)| *entry -= value * column[j] / pivot);
@@ -66,7 +66,7 @@ fn condition(matrix: &mut Mat<f64>, row: usize) {
 }
 
 /// ½·log det(I + S) over some rows.
-fn gain(matrix: &Mat<f64>, rows: &[usize]) -> f64 {
+fn gain(matrix: &Mat, rows: &[usize]) -> f64 {
     let mut block = Mat::from_fn(rows.len(), rows.len(), |i, j| matrix[(rows[i], rows[j])]);
     let step = |row: usize| {
         let gain = block[(row, row)].max(0.0).ln_1p() / 2.0;
@@ -77,7 +77,7 @@ fn gain(matrix: &Mat<f64>, rows: &[usize]) -> f64 {
 }
 
 /// The chosen candidates with their gains, in order.
-fn choose(mut matrix: Mat<f64>, rows_of: &[Vec<usize>], count: usize) -> Vec<(usize, f64)> {
+fn choose(mut matrix: Mat, rows_of: &[Vec<usize>], count: usize) -> Vec<(usize, f64)> {
     let mut chosen: Vec<(usize, f64)> = Vec::new();
     while chosen.len() < count {
         let open = (0..rows_of.len()).filter(|&candidate| chosen.iter().all(|taken| taken.0 != candidate));
@@ -171,13 +171,12 @@ pub fn design(
             &responses(&rows[first..first + width])?.map(|i, value| value * (volumes[i] / volume).sqrt()),
         );
     }
-    let overlap = dense::product(weighted.transpose(), weighted.as_ref());
+    let overlap = dense::product(weighted.transpose(), weighted.view());
     let mut used = 0;
     let describe = |(candidate, information_gain): (usize, f64)| {
         used += rows_of[candidate].len();
-        let inverse = dense::inverse(
-            Mat::from_fn(used, used, |i, j| matrix[(rows[i], rows[j])] + f64::from(i == j)).as_ref(),
-        )?;
+        let inverse =
+            dense::inverse(&Mat::from_fn(used, used, |i, j| matrix[(rows[i], rows[j])] + f64::from(i == j)))?;
         let variance_reduction: f64 =
             (0..used * used).map(|n| inverse[(n / used, n % used)] * overlap[(n / used, n % used)]).sum();
         let site = &sites.sites[candidate];

@@ -1,6 +1,6 @@
 //! Queries and design against dense computations.
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use super::design::{Candidates, design};
 use super::prediction::Scenario;
@@ -20,7 +20,7 @@ fn points() -> Observations {
     )
 }
 
-fn fitted() -> (Outcome, Mat<f64>) {
+fn fitted() -> (Outcome, Mat) {
     let outcome = solve(problem(SQUARE, &FIXED));
     let (_, covariance) = dense_at_centre(&outcome);
     (outcome, covariance)
@@ -36,7 +36,7 @@ fn ask<T>(
 }
 
 /// The pressures at [`points`] of the mean field, and their Jacobian.
-fn pressures(outcome: &Outcome) -> (Vec<f64>, Mat<f64>) {
+fn pressures(outcome: &Outcome) -> (Vec<f64>, Mat) {
     let problem = &outcome.problem;
     let table = placement::measure_everywhere(&problem.config, &points(), &[Quantity::Pressure]);
     let model = placement::model(&problem.config, &problem.space, &table, Placement::Nearest).unwrap();
@@ -122,8 +122,7 @@ fn the_design_is_the_dense_greedy_one() {
     let (outcome, mut covariance) = fitted();
     let jacobian = pressures(&outcome).1 / 0.01;
     let volumes = outcome.problem.prior().volumes().to_vec();
-    let average =
-        |covariance: &Mat<f64>| dot(&volumes, &(0..81).map(|i| covariance[(i, i)]).collect::<Vec<_>>());
+    let average = |covariance: &Mat| dot(&volumes, &(0..81).map(|i| covariance[(i, i)]).collect::<Vec<_>>());
     let candidates = Candidates { sites: points(), quantities: vec!["pressure".into()], sigma: Some(0.01) };
     let before = average(&covariance);
     let mut open = (0..12).collect::<Vec<usize>>();
@@ -131,7 +130,9 @@ fn the_design_is_the_dense_greedy_one() {
         let signal = &jacobian * &covariance * jacobian.transpose();
         open.sort_by(|&a, &b| signal[(a, a)].total_cmp(&signal[(b, b)]));
         let best = open.pop().unwrap();
-        covariance = inverse(&(inverse(&covariance) + jacobian.row(best).transpose() * jacobian.row(best)));
+        covariance = inverse(
+            &(inverse(&covariance) + Mat::from_fn(81, 81, |i, j| jacobian[(best, i)] * jacobian[(best, j)])),
+        );
         assert_eq!(choice.line, best + 1);
         assert!((choice.information_gain / (signal[(best, best)].ln_1p() / 2.0) - 1.0).abs() < 2e-3);
         assert!((choice.variance_reduction / (before - average(&covariance)) - 1.0).abs() < 2e-3);

@@ -1,6 +1,6 @@
 //! The sum-factorised kernels against plain quadrature, and point location against the cells' own maps.
 
-use faer::Mat;
+use crate::linalg::Mat;
 use proptest::prelude::*;
 
 use super::Space;
@@ -15,7 +15,7 @@ use crate::mesh::reference::{shape_derivatives, shape_values};
 use crate::testing::{assert_close, inverse, matrix_of, noise, seeded, warped};
 
 /// ∫ mass·u·v + ∇u·diag(stiffness)·∇v, one pair of functions at a time.
-fn by_quadrature(space: &Space, mass: f64, stiffness: [f64; 3]) -> Mat<f64> {
+fn by_quadrature(space: &Space, mass: f64, stiffness: [f64; 3]) -> Mat {
     let mesh = &space.mesh;
     let dim = space.dim();
     let count = space.mesh.nodes_per_cell();

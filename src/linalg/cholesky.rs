@@ -1,53 +1,36 @@
-//! Sparse Cholesky factorisation, by `faer` in a nested-dissection order.
+//! Sparse Cholesky factorisation: left-looking and supernodal, in a nested-dissection order.
+//!
+//! # References
+//! Ng and Peyton (1993), Block sparse Cholesky algorithms on advanced uniprocessor computers, SIAM J. Sci. Comput. 14.
 
 use std::sync::Arc;
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::perm::PermRef;
-use faer::sparse::linalg::cholesky::{
-    LltRef, SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky,
-};
-use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
-use faer::traits::ComplexField;
-use faer::{Conj, Mat, Par, Side};
+use ndarray::LinalgScalar;
 
 use super::node::Real;
+use super::panel::{self, Panel};
+use super::simd::vectorized;
 use super::sparse::{self, Csr};
-use super::{Batch, Lanes, SolveError, ordering};
+use super::supernodes::Supernodes;
+use super::{Batch, Lanes, SolveError};
 
-/// Factors with more entries than this are computed in parallel.
-const PARALLEL_ENTRIES: usize = 10_000_000;
+/// The most columns of a supernode that one product updates. It bounds the workspace, and the work above the diagonal.
+const UPDATE_COLUMNS: usize = 256;
 
 /// The order and the fill of a pattern: all that does not depend on the values.
 pub struct Analysis {
-    starts: Vec<u32>,
     indices: Vec<u32>,
-    symbolic: SymbolicCholesky<u32>,
-}
-
-impl Analysis {
-    fn new(matrix: &Csr) -> Result<Self, SolveError> {
-        let n = matrix.rows();
-        i32::try_from(matrix.nnz()).map_err(|_| SolveError::TooLarge)?;
-        let starts: Vec<u32> = matrix.proper_indptr().iter().map(|&start| start as u32).collect();
-        let indices = matrix.indices().to_vec();
-        let graph =
-            feral_metis::CscPattern::new(n, bytemuck::cast_slice(&starts), bytemuck::cast_slice(&indices));
-        let dissection = graph.and_then(|graph| feral_metis::metis_order(&graph).ok());
-        let order: Vec<u32> = bytemuck::cast_vec(dissection.ok_or(SolveError::TooLarge)?);
-        let positions = ordering::inverse(&order);
-        let order = SymmetricOrdering::Custom(PermRef::new_checked(&order, &positions, n));
-        let pattern = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &indices);
-        let symbolic = factorize_symbolic_cholesky(pattern, Side::Lower, order, Default::default());
-        Ok(Self { symbolic: symbolic.map_err(|_| SolveError::TooLarge)?, starts, indices })
-    }
+    supernodes: Supernodes,
 }
 
 /// Analyses a symmetric matrix with both triangles stored, unless `previous` is of the same pattern.
 pub fn analyse(matrix: &Csr, previous: Option<&Arc<Analysis>>) -> Result<Arc<Analysis>, SolveError> {
     match previous {
         Some(previous) if previous.indices == matrix.indices() => Ok(previous.clone()),
-        _ => Analysis::new(matrix).map(Arc::new),
+        _ => Ok(Arc::new(Analysis {
+            indices: matrix.indices().to_vec(),
+            supernodes: Supernodes::new(matrix)?,
+        })),
     }
 }
 
@@ -59,51 +42,98 @@ pub struct Cholesky<T> {
     values: Vec<T>,
 }
 
-impl<T: Real + ComplexField> Cholesky<T> {
+#[inline(always)]
+fn panel_of<'a, T: Real + LinalgScalar>(
+    supernodes: &Supernodes,
+    values: &'a [T],
+    node: usize,
+) -> Panel<'a, T> {
+    Panel::new(
+        &values[supernodes.offsets[node]..],
+        supernodes.rows.range(node).len(),
+        supernodes.columns(node).len(),
+    )
+}
+
+impl<T: Real + LinalgScalar> Cholesky<T> {
     pub fn new(matrix: &Csr, analysis: &Arc<Analysis>) -> Result<Self, SolveError> {
-        let n = matrix.rows();
-        let symbolic = &analysis.symbolic;
+        let supernodes = &analysis.supernodes;
+        let Supernodes { order, positions, rows, offsets, descendants, .. } = supernodes;
         let scale: Vec<f64> = sparse::diagonal(matrix).iter().map(|entry| entry.sqrt().recip()).collect();
-        let scaled: Vec<T> =
-            matrix.iter().map(|(a, (i, j))| T::of(a * scale[i as usize] * scale[j as usize])).collect();
-        let pattern = SymbolicSparseColMatRef::new_checked(n, n, &analysis.starts, None, &analysis.indices);
-        // A fixed number of tasks, so that the rounding does not depend on the number of threads.
-        let tasks =
-            if symbolic.len_val() > PARALLEL_ENTRIES { Par::rayon(super::dense::TASKS) } else { Par::Seq };
         let mut values = Vec::new();
-        values.try_reserve_exact(symbolic.len_val()).map_err(|_| SolveError::TooLarge)?;
-        values.resize(symbolic.len_val(), T::default());
-        let scratch = symbolic.factorize_numeric_llt_scratch::<T>(tasks, Default::default());
-        let mut scratch = MemBuffer::try_new(scratch).map_err(|_| SolveError::TooLarge)?;
-        let scaled = SparseColMatRef::new(pattern, &scaled);
-        let stack = MemStack::new(&mut scratch);
-        symbolic
-            .factorize_numeric_llt(
-                &mut values,
-                scaled,
-                Side::Lower,
-                Default::default(),
-                tasks,
-                stack,
-                Default::default(),
-            )
-            .map_err(|_| SolveError::NotPositiveDefinite)?;
+        values.try_reserve_exact(offsets[supernodes.count()]).map_err(|_| SolveError::TooLarge)?;
+        // Each row's place in the supernode at hand.
+        let mut places = vec![0; order.len()];
+        let mut update = Vec::new();
+        for node in 0..supernodes.count() {
+            let columns = supernodes.columns(node);
+            let height = rows.list(node).len();
+            rows.list(node).iter().enumerate().for_each(|(place, &row)| places[row as usize] = place);
+            values.resize(offsets[node + 1], T::default());
+            let (done, own) = values.split_at_mut(offsets[node]);
+            for (column, target) in columns.clone().zip(own.chunks_exact_mut(height)) {
+                let original = order[column] as usize;
+                for (other, entry) in sparse::entries(matrix, original)
+                    .filter(|entry| positions[entry.0 as usize] as usize >= column)
+                {
+                    target[places[positions[other as usize] as usize]] =
+                        T::of(entry * scale[original] * scale[other as usize]);
+                }
+            }
+            for &earlier in descendants.list(node) {
+                let source = panel_of(supernodes, done, earlier as usize);
+                let its_rows = rows.list(earlier as usize);
+                let [first, end] = [columns.start, columns.end]
+                    .map(|limit| its_rows.partition_point(|&row| (row as usize) < limit));
+                for top in (first..end).step_by(UPDATE_COLUMNS) {
+                    let reached = &its_rows[top..];
+                    let width = UPDATE_COLUMNS.min(end - top);
+                    update.resize(update.len().max(reached.len() * width), T::default());
+                    let across = source.band(top, width).array().reversed_axes();
+                    panel::product(
+                        T::of(-1.0),
+                        source.band(top, reached.len()).array(),
+                        across,
+                        T::default(),
+                        &mut update,
+                        reached.len(),
+                    );
+                    for (j, changes) in update.chunks_exact(reached.len()).take(width).enumerate() {
+                        let target = &mut own[places[reached[j] as usize] * height..];
+                        for (&row, &change) in reached[j..].iter().zip(&changes[j..]) {
+                            let place = places[row as usize];
+                            target[place] = target[place] + change;
+                        }
+                    }
+                }
+            }
+            panel::factor(own, height)?;
+        }
         Ok(Self { analysis: analysis.clone(), scale, values })
     }
 
     pub fn solve(&self, rhs: &Batch) -> Batch {
-        let symbolic = &self.analysis.symbolic;
-        let scale = &self.scale;
-        let norm = rhs.sum(|i, value| value * value * scale[i].powi(2)).map(f64::sqrt);
-        let unit = Lanes::splat(1.0).over(norm);
-        let mut x = Mat::from_fn(rhs.rows(), rhs.width(), |i, lane| {
-            T::of(rhs.values[i][lane] * scale[i] * unit[lane])
+        let supernodes = &self.analysis.supernodes;
+        let Supernodes { order, positions, rows, .. } = supernodes;
+        let mut x = rhs.map(|i, _| rhs.values[order[i] as usize] * self.scale[order[i] as usize]).values;
+        let mut work: Vec<Lanes> = Vec::new();
+        vectorized!(simd => {
+            for node in 0..supernodes.count() {
+                work.clear();
+                work.extend(rows.list(node).iter().map(|&row| x[row as usize]));
+                panel_of(supernodes, &self.values, node).forward(simd, &mut work);
+                for (&row, &value) in rows.list(node).iter().zip(&work) {
+                    x[row as usize] = value;
+                }
+            }
+            for node in (0..supernodes.count()).rev() {
+                work.clear();
+                work.extend(rows.list(node).iter().map(|&row| x[row as usize]));
+                panel_of(supernodes, &self.values, node).backward(simd, &mut work);
+                let columns = supernodes.columns(node);
+                x[columns.clone()].copy_from_slice(&work[..columns.len()]);
+            }
         });
-        let mut scratch = MemBuffer::new(symbolic.solve_in_place_scratch::<T>(rhs.width(), Par::Seq));
-        let factor = LltRef::new(symbolic, &self.values);
-        factor.solve_in_place_with_conj(Conj::No, x.as_mut(), Par::Seq, MemStack::new(&mut scratch));
-        rhs.map(|i, _| {
-            Lanes::from_fn(|lane| if lane < rhs.width() { x[(i, lane)].get() } else { 0.0 }) * norm * scale[i]
-        })
+        rhs.map(|i, _| x[positions[i] as usize] * self.scale[i])
     }
 }

@@ -6,20 +6,26 @@ pub mod cholesky;
 pub mod dense;
 pub mod gmres;
 mod lanes;
+mod matrix;
 pub mod multigrid;
 pub mod node;
 pub mod normal;
 pub mod ordering;
+mod panel;
 pub mod parallel;
 pub mod random;
 pub mod simd;
 pub mod sparse;
+mod supernodes;
 #[cfg(test)]
 mod tests;
 pub mod triangular;
 
 pub use batch::Batch;
 pub use lanes::{LANES, Lanes};
+pub use matrix::Mat;
+#[cfg(test)]
+pub use matrix::View;
 
 /// Why a linear system was not solved.
 #[derive(Debug, thiserror::Error)]

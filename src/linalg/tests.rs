@@ -1,6 +1,5 @@
 //! The sparse factors and solvers against dense algebra.
 
-use faer::Mat;
 use proptest::prelude::*;
 
 use super::cholesky::{Cholesky, analyse};
@@ -19,7 +18,7 @@ fn poisson(side: usize) -> Csr {
     })
 }
 
-fn random_lower(seed: u64, size: usize, kept: impl Fn(usize, usize) -> bool + Sync) -> (Lower, Mat<f64>) {
+fn random_lower(seed: u64, size: usize, kept: impl Fn(usize, usize) -> bool + Sync) -> (Lower, Mat) {
     let pattern =
         Lists::from_fn(size, |j, list| list.extend((j + 1..size).filter(|&i| kept(i, j)).map(|i| i as u32)));
     let below = noise(seed, pattern.items.len(), 1).values.iter().map(|v| 0.3 * v[0] as f32).collect();
@@ -38,7 +37,7 @@ proptest! {
     #[test]
     fn triangular_products_and_solves_match_dense_ones(seed: u64, size in 1..30usize, gap in 1..5usize) {
         let (lower, dense) = random_lower(seed, size, |i, j| (i * 7 + j) % gap == 0);
-        let identity = Mat::identity(size, size);
+        let identity = Mat::identity(size);
         assert_close(&matrix_of(size, |x| lower.multiply(x.clone())), &dense, 1e-14);
         assert_close(&matrix_of(size, |x| lower.multiply_transposed(x)), &dense.transpose().to_owned(), 1e-14);
         assert_close(&(&dense * matrix_of(size, |x| lower.solve(x.clone()))), &identity, 1e-12);
@@ -58,6 +57,35 @@ proptest! {
         let matrix = Lower { below, diagonal: (0..size).map(|i| precision[(i, i)]).collect(), ..lower };
         let factor = matrix.incomplete_cholesky().unwrap();
         assert_close(&matrix_of(size, |x| factor.multiply(x.clone())), &dense, 1e-5);
+    }
+
+    #[test]
+    fn dense_products_and_factors_match_plain_sums(seed: u64, size in 1..90usize, inner in 1..70usize) {
+        let entries = noise(seed, size * inner, 1).column(0);
+        let a = Mat::from_fn(size, inner, |i, j| entries[j * size + i]);
+        let gram = Mat::from_fn(size, size, |i, j| (0..inner).map(|k| a[(i, k)] * a[(j, k)]).sum());
+        assert_close(&(&a * a.transpose()), &gram, 1e-14);
+        assert_close(&matrix_of(size, |x| dense::multiply(a.view(), &dense::multiply(a.transpose(), x))), &gram, 1e-14);
+
+        let matrix = gram + Mat::identity(size);
+        let factor = dense::Cholesky::new(matrix.clone()).unwrap();
+        let (inverse, _) = dense::general_inverse(matrix.clone());
+        assert_close(&(&inverse * &matrix), &Mat::identity(size), 1e-11);
+        assert_close(&factor.inverse(), &inverse, 1e-11);
+        prop_assert!(relative_distance(&factor.inverse_diagonal(), &(0..size).map(|i| inverse[(i, i)]).collect::<Vec<_>>()) < 1e-11);
+        prop_assert!((factor.log_determinant() - matrix.log_determinant()).abs() < 1e-9);
+        prop_assert!(dense::Cholesky::new(matrix * -1.0).is_err());
+    }
+
+    #[test]
+    fn the_sparse_factor_solves_on_any_graph(size in 1..120u32, edges in prop::collection::vec((0..120u32, 0..120u32), 0..400)) {
+        let matrix = sparse::from_rows((size as usize, size as usize), |i, row| {
+            let ends = edges.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).filter(|&(a, b)| a == i as u32 && b < size);
+            row.extend(ends.flat_map(|(a, b)| [(a, 1.0), (b, -1.0)]).chain([(i as u32, 0.1)]));
+        });
+        let x = noise(1, size as usize, 3);
+        let found = Cholesky::<f64>::new(&matrix, &analyse(&matrix, None).unwrap()).unwrap().solve(&sparse::multiply(&matrix, &x));
+        prop_assert!(relative_distance(&found.column(2), &x.column(2)) < 1e-11);
     }
 
     #[test]
@@ -90,6 +118,15 @@ fn the_sparse_factor_inverts_in_both_precisions() {
     let single = Cholesky::<f32>::new(&matrix, &analysis);
     assert_close(&matrix_of(49, |x| double.as_ref().unwrap().solve(x)), &exact, 1e-13);
     assert_close(&matrix_of(49, |x| single.as_ref().unwrap().solve(x)), &exact, 1e-5);
+}
+
+#[test]
+fn the_sparse_factor_solves_with_supernodes_that_are_cut_into_tasks() {
+    let square = poisson(160);
+    let matrix = &square * &square;
+    let x = noise(1, matrix.rows(), 1);
+    let factor = Cholesky::<f64>::new(&matrix, &analyse(&matrix, None).unwrap()).unwrap();
+    assert!(relative_distance(&factor.solve(&sparse::multiply(&matrix, &x)).column(0), &x.column(0)) < 1e-7);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The element types that can be imported, with their nodes in Gmsh's order.
 
-use faer::Mat;
-use faer::linalg::solvers::Solve;
+use crate::linalg::Mat;
+use crate::linalg::dense;
 
 use super::Point;
 use super::reference::{corner_values, digits, node_count, node_position};
@@ -153,11 +153,11 @@ impl Kind {
         let nodes: Vec<Point> = node_sets.take(self.nodes).map(|set| layout.middle(&set)).collect();
         let monomials = self.monomials(&layout);
         let table = |points: &[Point]| {
-            Mat::<f64>::from_fn(self.nodes, points.len(), |m, p| {
+            Mat::from_fn(self.nodes, points.len(), |m, p| {
                 (0..3).map(|i| points[p][i].powi(monomials[m][i] as i32)).product()
             })
         };
-        let interpolation = table(&nodes).full_piv_lu();
+        let (interpolation, _) = dense::general_inverse(table(&nodes));
         let piece = |corners: Vec<Vec<usize>>| {
             let place = |local: usize| -> Point {
                 let terms = corners.iter().zip(corner_values(dim, node_position(local)));
@@ -165,7 +165,10 @@ impl Kind {
                     terms.clone().map(|(set, weight)| weight * layout.middle(set)[axis]).sum()
                 })
             };
-            let weights = interpolation.solve(table(&(0..node_count(dim)).map(place).collect::<Vec<_>>()));
+            let weights = dense::product(
+                interpolation.view(),
+                table(&(0..node_count(dim)).map(place).collect::<Vec<_>>()).view(),
+            );
             let facet = |side: usize| {
                 let on_side =
                     corners.iter().enumerate().filter(|(corner, _)| corner >> (side / 2) & 1 == side % 2);
@@ -175,7 +178,7 @@ impl Kind {
             let facets = (0..2 * dim).map(facet).collect();
             Piece {
                 facets,
-                weights: weights.col_iter().map(|column| column.iter().copied().collect()).collect(),
+                weights: (0..weights.ncols()).map(|node| weights.column(node).to_vec()).collect(),
                 corners,
             }
         };

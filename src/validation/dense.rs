@@ -19,7 +19,7 @@ fn agreements(overrides: &[&str], methods: usize) -> Vec<[Agreement; 2]> {
         println!("| {name} | {nodes} | {averages} | {error:.1} % | {coverage:.0} % |");
         [nodes, averages]
     };
-    METHODS[..methods].iter().filter(|method| method.0 != "`mcmc`").map(row).collect()
+    METHODS[..methods].iter().map(row).collect()
 }
 
 #[test]

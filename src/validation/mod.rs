@@ -5,7 +5,7 @@ mod dense;
 mod mcmc;
 mod reference;
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use crate::linalg::{Batch, dense::set_columns};
 use crate::model::Discretised;
@@ -13,9 +13,8 @@ use crate::problem::Problem;
 use crate::result::Outcome;
 
 /// Every method and family, with the options that choose it.
-const METHODS: [(&str, &[&str]); 7] = [
+const METHODS: [(&str, &[&str]); 6] = [
     ("`laplace`", &[]),
-    ("`mcmc`", &["inference.method=mcmc"]),
     ("`svi` from a Newton start", &["inference.method=svi", "inference.start=newton"]),
     ("`svi`, `sparse-precision`", &["inference.method=svi"]),
     ("`svi`, `mean-field`", &["inference.method=svi", "inference.family=mean-field"]),
@@ -24,7 +23,7 @@ const METHODS: [(&str, &[&str]); 7] = [
 ];
 
 /// The weights of the averages over twenty balls, of a sixth of the mesh's size in radius, as columns.
-fn regions(problem: &Problem) -> Mat<f64> {
+fn regions(problem: &Problem) -> Mat {
     let mesh = &problem.space.mesh;
     let volumes = problem.prior().volumes();
     let mut regions = Mat::zeros(volumes.len(), 20);
@@ -46,11 +45,11 @@ fn regions(problem: &Problem) -> Mat<f64> {
 }
 
 /// The posterior standard deviations of some averages.
-fn regional_stds(outcome: &Outcome, regions: &Mat<f64>) -> Vec<f64> {
+fn regional_stds(outcome: &Outcome, regions: &Mat) -> Vec<f64> {
     let posterior = outcome.posterior().unwrap();
     let stds = |(first, width): (usize, usize)| {
         let weights =
-            Batch::from_columns(&(first..first + width).map(|j| regions.col_as_slice(j)).collect::<Vec<_>>());
+            Batch::from_columns(&(first..first + width).map(|j| regions.column(j)).collect::<Vec<_>>());
         weights.dot(&posterior.apply(&weights).unwrap()).0.into_iter().take(width).map(f64::sqrt)
     };
     Batch::split(regions.ncols()).flat_map(stds).collect()
@@ -80,13 +79,13 @@ impl std::fmt::Display for Agreement {
 }
 
 /// The standard deviations of the nodes and of some averages, for a covariance.
-fn exact_stds(covariance: &Mat<f64>, regions: &Mat<f64>) -> [Vec<f64>; 2] {
-    let roots = |matrix: &Mat<f64>| (0..matrix.nrows()).map(|i| matrix[(i, i)].sqrt()).collect();
+fn exact_stds(covariance: &Mat, regions: &Mat) -> [Vec<f64>; 2] {
+    let roots = |matrix: &Mat| (0..matrix.nrows()).map(|i| matrix[(i, i)].sqrt()).collect();
     [roots(covariance), roots(&(regions.transpose() * (covariance * regions)))]
 }
 
 /// The agreement at the nodes and for the regions.
-fn compare(outcome: &Outcome, regions: &Mat<f64>, exact: &[Vec<f64>; 2]) -> [Agreement; 2] {
+fn compare(outcome: &Outcome, regions: &Mat, exact: &[Vec<f64>; 2]) -> [Agreement; 2] {
     let found = [outcome.fit.statistics.std.clone(), regional_stds(outcome, regions)];
     [0, 1].map(|kind| Agreement::of(&found[kind], exact[kind].iter().copied()))
 }

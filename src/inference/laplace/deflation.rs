@@ -1,20 +1,20 @@
 //! Treats a few directions exactly and leaves the rest to another preconditioner (the balancing form).
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use crate::linalg::{Batch, Lanes, dense};
 
 pub(super) struct Deflation {
     /// Z, H·Z and (Zᵀ·H·Z)⁻¹.
-    directions: Mat<f64>,
-    images: Mat<f64>,
-    inverse: Mat<f64>,
+    directions: Mat,
+    images: Mat,
+    inverse: Mat,
 }
 
 impl Deflation {
     /// `None` if there are no directions, or their Galerkin matrix cannot be made definite.
-    pub fn new(directions: Mat<f64>, images: Mat<f64>) -> Option<Self> {
-        let galerkin = dense::product(directions.transpose(), images.as_ref());
+    pub fn new(directions: Mat, images: Mat) -> Option<Self> {
+        let galerkin = dense::product(directions.transpose(), images.view());
         let count = galerkin.nrows();
         // The directions may be nearly dependent, and their images are inexact.
         let raised = |shift: f64| {
@@ -23,20 +23,20 @@ impl Deflation {
         let inverse = [1e-5, 1e-3, 1e-1]
             .into_iter()
             .filter(|_| count > 0)
-            .find_map(|shift| dense::inverse(raised(shift).as_ref()).ok())?;
+            .find_map(|shift| dense::inverse(&raised(shift)).ok())?;
         Some(Self { directions, images, inverse })
     }
 
     /// Z·E⁻¹·Zᵀ·r + (I − Z·E⁻¹·(HZ)ᵀ)·P⁻¹·(I − HZ·E⁻¹·Zᵀ)·r, which is definite whatever the errors in HZ.
     pub fn precondition(&self, residual: &Batch, other: impl Fn(&Batch) -> Batch) -> Batch {
-        let solve = |basis: &Mat<f64>, x: &Batch| {
-            dense::multiply(self.inverse.as_ref(), &dense::multiply(basis.transpose(), x))
+        let solve = |basis: &Mat, x: &Batch| {
+            dense::multiply(self.inverse.view(), &dense::multiply(basis.transpose(), x))
         };
         let mut coefficients = solve(&self.directions, residual);
-        let explained = dense::multiply(self.images.as_ref(), &coefficients);
+        let explained = dense::multiply(self.images.view(), &coefficients);
         let mut result = other(&residual.map(|i, value| value - explained.values[i]));
         coefficients.add_scaled(Lanes::splat(-1.0), &solve(&self.images, &result));
-        result.add_scaled(Lanes::splat(1.0), &dense::multiply(self.directions.as_ref(), &coefficients));
+        result.add_scaled(Lanes::splat(1.0), &dense::multiply(self.directions.view(), &coefficients));
         result
     }
 }

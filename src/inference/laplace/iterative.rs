@@ -3,7 +3,7 @@
 //! The preconditioner replaces J by the model's local sensitivity. Two kinds of direction escape that, and
 //! are deflated: those that the model is blind to, and those seen by measurements that are not local.
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use super::deflation::Deflation;
 use super::hessian::{Hessian, LARGE_MESH};

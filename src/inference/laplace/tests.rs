@@ -1,6 +1,6 @@
 //! Both ways of solving with the Hessian, and the corrections of the mean, against dense algebra.
 
-use faer::{Mat, Side};
+use crate::linalg::Mat;
 
 use super::{Approximation, Mixture, curvature};
 use crate::inference::{Covariance, Hyper, Stop};
@@ -75,12 +75,11 @@ fn a_mixture_has_the_covariance_within_its_components_and_between_them() {
 }
 
 /// ½·∇log det H, by central differences of dense determinants.
-fn dense_tilt(problem: &crate::problem::Problem, field: &[f64], hyper: &Hyper) -> Mat<f64> {
+fn dense_tilt(problem: &crate::problem::Problem, field: &[f64], hyper: &Hyper) -> Mat {
     let half_log_det = |node: usize, step: f64| {
         let mut moved = field.to_vec();
         moved[node] += step;
-        let factor = dense_laplace(problem, &moved, hyper).llt(Side::Lower).unwrap();
-        -(0..field.len()).map(|i| factor.L()[(i, i)].ln()).sum::<f64>()
+        -dense_laplace(problem, &moved, hyper).log_determinant() / 2.0
     };
     Mat::from_fn(field.len(), 1, |node, _| (half_log_det(node, 1e-2) - half_log_det(node, -1e-2)) / 2e-2)
 }
@@ -107,13 +106,13 @@ fn the_fit_stops_where_the_gradient_balances_that_of_the_volume() {
             "{solver}"
         );
 
-        let informed = size as f64 - (&covariance * &precision).diagonal().column_vector().sum();
+        let informed = size as f64 - (&covariance * &precision).trace();
         let estimated: f64 = estimate.effective_parameters.iter().sum();
         assert!((estimated / informed - 1.0).abs() < 0.2, "γ = {estimated} against {informed}");
 
         let gain_matrix = &covariance * jacobian.transpose();
         let gain = |changes: &Batch| {
-            Ok(dense::multiply(gain_matrix.as_ref(), &changes.map(|row, change| change * weights[row])))
+            Ok(dense::multiply(gain_matrix.view(), &changes.map(|row, change| change * weights[row])))
         };
         assert_close(
             &column(&curvature::tilt(&problem.target(), &centre, &weights, 1e-8, 48, &gain).unwrap()),

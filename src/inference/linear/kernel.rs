@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use super::rows::{Precision, Rows};
 use super::slice::Slice;
@@ -23,7 +23,7 @@ pub struct Kernel<'a> {
     pub(super) scalar_priors: Vec<f64>,
     factor: Cholesky,
     /// K⁻¹·J·R, and the scalars' posterior precision.
-    solved_scalars: Mat<f64>,
+    solved_scalars: Mat,
     scalar_factor: Cholesky,
 }
 
@@ -46,7 +46,7 @@ impl<'a> Kernel<'a> {
         let variances: Vec<f64> = rows.precisions.iter().enumerate().map(variance).collect();
         let mut matrix = slice.gram.clone();
         for (j, variance) in variances.iter().enumerate() {
-            let column = &mut matrix.col_as_slice_mut(j)[j..];
+            let column = &mut matrix.column_mut(j)[j..];
             column.iter_mut().for_each(|entry| *entry /= hyper.prior);
             column[0] += variance;
         }
@@ -62,7 +62,7 @@ impl<'a> Kernel<'a> {
                 &factor.solve(dense::columns(&slice.seen_scalars, first, width)),
             );
         }
-        let mut precision = dense::product(slice.seen_scalars.transpose(), solved_scalars.as_ref());
+        let mut precision = dense::product(slice.seen_scalars.transpose(), solved_scalars.view());
         // Two scalars that the data cannot tell apart are kept apart by their priors alone, even below rounding.
         for (j, prior) in scalar_priors.iter().enumerate() {
             precision[(j, j)] += prior.max(LEAST_VARIANCE * precision[(j, j)]);
@@ -85,7 +85,7 @@ impl<'a> Kernel<'a> {
         forcing.into_iter().for_each(|forcing| pull.add_scaled(Lanes::splat(1.0), forcing));
         let scalars = self.scalar_factor.solve(pull);
         let mut rest = data.clone();
-        rest.add_scaled(Lanes::splat(-1.0), &dense::multiply(self.slice.seen_scalars.as_ref(), &scalars));
+        rest.add_scaled(Lanes::splat(-1.0), &dense::multiply(self.slice.seen_scalars.view(), &scalars));
         Coefficients { rows: self.factor.solve(rest), scalars }
     }
 
@@ -94,9 +94,8 @@ impl<'a> Kernel<'a> {
         let Coefficients { rows: alpha, scalars } = self.solve(&Batch::repeat(&rows.data, 1), None);
         let alpha = alpha.column(0);
         let gram = &self.slice.gram;
-        let column = |j: usize| {
-            alpha[j] * (2.0 * dot(&gram.col_as_slice(j)[j..], &alpha[j..]) - gram[(j, j)] * alpha[j])
-        };
+        let column =
+            |j: usize| alpha[j] * (2.0 * dot(&gram.column(j)[j..], &alpha[j..]) - gram[(j, j)] * alpha[j]);
         let field = (0..alpha.len()).map(column).sum::<f64>().max(0.0) / self.hyper.prior;
         let scalar =
             |j: usize| self.scalar_priors.get(j).map_or(0.0, |prior| prior * scalars.values[j][0].powi(2));
@@ -117,15 +116,15 @@ impl<'a> Kernel<'a> {
     /// The slopes of the evidence. Rows of unit precision count for no group.
     pub fn balances(&self, target: &Target, rows: &Rows) -> Balances {
         let (energy, misfits, _) = self.energies(rows);
-        let inverse = self.factor.inverse();
+        let inverse = self.factor.inverse_diagonal();
         let scalars = self.scalar_factor.inverse();
-        let through_scalars = dense::product(self.solved_scalars.as_ref(), scalars.as_ref());
+        let through_scalars = dense::product(self.solved_scalars.view(), scalars.view());
         let mut noise = vec![Balance::default(); target.data.groups.len()];
         let mut informed = 0.0;
         for (i, precision) in rows.precisions.iter().enumerate() {
             let taken: f64 =
                 (0..scalars.nrows()).map(|j| through_scalars[(i, j)] * self.solved_scalars[(i, j)]).sum();
-            let left = (self.variances[i] * (inverse[(i, i)] - taken)).clamp(0.0, 1.0);
+            let left = (self.variances[i] * (inverse[i] - taken)).clamp(0.0, 1.0);
             informed += 1.0 - left;
             if let Precision::OfMeasurement(row) = *precision {
                 let balance = &mut noise[target.data.group_of[row]];

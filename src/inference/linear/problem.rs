@@ -104,7 +104,7 @@ impl<'a> Linear<'a> {
     /// C·Jᵀ·weights + R·scalars.
     fn field(&self, kernels: Kernels, weights: &Batch, scalars: Batch) -> Result<Batch> {
         let mut field = by_split(kernels, self.rows.spread(weights), |split, x| split.covariance(x))?;
-        let levels = by_range(kernels, scalars, &|slice, b| Ok(dense::multiply(slice.scalars.as_ref(), &b)))?;
+        let levels = by_range(kernels, scalars, &|slice, b| Ok(dense::multiply(slice.scalars.view(), &b)))?;
         field.add_scaled(Lanes::splat(1.0), &levels);
         Ok(field)
     }

@@ -1,6 +1,6 @@
 //! The Jacobian and the data of a linearised model, in full or compressed.
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use super::slice::Split;
 use crate::inference::{Hyper, Result, Target};
@@ -20,7 +20,7 @@ pub enum Precision {
 
 pub struct Rows {
     /// Jᵀ.
-    pub jacobian: Mat<f64>,
+    pub jacobian: Mat,
     /// What J·(x − μ₀) is to explain.
     pub data: Vec<f64>,
     pub precisions: Vec<Precision>,
@@ -111,6 +111,6 @@ impl Rows {
 
     /// Jᵀ·w.
     pub fn spread(&self, weights: &Batch) -> Batch {
-        dense::multiply(self.jacobian.as_ref(), weights)
+        dense::multiply(self.jacobian.view(), weights)
     }
 }

@@ -1,6 +1,6 @@
 //! The prior at one range, split into its level and the rest, and how the measurements see both.
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use crate::inference::{Level, Result, Target};
 use crate::linalg::{Batch, dense};
@@ -57,18 +57,19 @@ impl<'a> Split<'a> {
 pub struct Slice<'a> {
     pub split: Split<'a>,
     /// The lower triangle of G = J·C·Jᵀ.
-    pub gram: Mat<f64>,
+    pub gram: Mat,
     /// R: the prior's level and then a learned constant, as far as there are any. And J·R.
-    pub scalars: Mat<f64>,
-    pub seen_scalars: Mat<f64>,
+    pub scalars: Mat,
+    pub seen_scalars: Mat,
 }
 
 impl<'a> Slice<'a> {
     /// `jacobian` is Jᵀ.
-    pub fn new(target: &Target<'a>, jacobian: &Mat<f64>, rung: i32) -> Result<Self> {
+    pub fn new(target: &Target<'a>, jacobian: &Mat, rung: i32) -> Result<Self> {
         let _timer = timing::parallel("low-rank algebra");
         let split = Split::new(target, rung)?;
-        let (nodes, count) = jacobian.shape();
+        let nodes = jacobian.nrows();
+        let count = jacobian.ncols();
         let mut roots = Mat::zeros(nodes, count);
         for (first, width) in Batch::split(count) {
             dense::set_columns(
@@ -87,9 +88,9 @@ impl<'a> Slice<'a> {
                     &split.prior.load_covariance(&dense::columns(&roots, start + first, width)),
                 );
             }
-            let below = dense::product(roots.subcols(start, count - start).transpose(), loads.as_ref());
+            let below = dense::product(roots.subcols(start, count - start).transpose(), loads.view());
             for j in 0..loads.ncols() {
-                gram.col_as_slice_mut(start + j)[start..].copy_from_slice(below.col_as_slice(j));
+                gram.column_mut(start + j)[start..].copy_from_slice(below.column(j));
             }
         }
         let scalar_count = match target.level {
@@ -98,11 +99,6 @@ impl<'a> Slice<'a> {
             Level::Learned => 2,
         };
         let scalars = Mat::from_fn(nodes, scalar_count, |i, j| if j == 0 { split.response[i] } else { 1.0 });
-        Ok(Self {
-            seen_scalars: dense::product(jacobian.transpose(), scalars.as_ref()),
-            split,
-            gram,
-            scalars,
-        })
+        Ok(Self { seen_scalars: dense::product(jacobian.transpose(), scalars.view()), split, gram, scalars })
     }
 }

@@ -1,6 +1,6 @@
 //! The algebra in the space of the measurements against dense algebra in that of the field.
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use super::{Latent, Linear, Rows};
 use crate::inference::hyperprior::Coordinate;
@@ -69,7 +69,7 @@ fn the_evidence_is_the_dense_one_and_the_balances_are_its_slopes() {
             let covariance = jacobian.transpose() * inverse(&dense_prior(&problem, hyper)) * jacobian
                 + Mat::from_fn(48, 48, |i, j| f64::from(i == j) / weights[i]);
             let data = column(&linear.rows.data);
-            -(covariance.determinant().ln() + (data.transpose() * inverse(&covariance) * &data)[(0, 0)]) / 2.0
+            -(covariance.log_determinant() + (data.transpose() * inverse(&covariance) * &data)[(0, 0)]) / 2.0
         };
         for hyper in [hyper(&problem, 1.0), Hyper { rung: 0, ..hyper(&problem, 5.0) }] {
             assert!((evidence(&hyper) - dense(&hyper)).abs() < 1e-5, "{options:?}");

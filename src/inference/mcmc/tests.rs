@@ -1,11 +1,12 @@
-//! The chains against quadrature, and their diagnostics against a process whose correlation is known.
+//! The chains against quadrature and importance sampling, and their diagnostics against a process whose correlation is known.
 
-use faer::Mat;
+use crate::linalg::Mat;
 
 use super::mixing::diagnose;
 use crate::inference::{Hyper, hyperprior};
-use crate::linalg;
-use crate::model::{Gaussian, PriorFamily, RUNGS};
+use crate::linalg::random::{Purpose, Stream};
+use crate::linalg::{self, Batch, Lanes};
+use crate::model::{Accuracy, Gaussian, Generated, Model, PriorFamily, RUNGS};
 use crate::testing::{SQUARE, column, dense_prior, inverse, jacobian, noise, problem, solve};
 
 /// Four chains of an autoregressive process, the last of them moved.
@@ -31,6 +32,43 @@ fn the_diagnostics_find_the_correlation_and_a_stray_chain() {
 }
 
 #[test]
+fn the_chains_sample_a_nonlinear_posterior_as_weighted_draws_from_the_prior_do() {
+    const DRAWS: usize = 24_000;
+    let options = [
+        "mesh.cells=[2, 2]",
+        "prior.sigma=1.2",
+        "noise.precision=30",
+        "observations.synthetic = { points.grid = [2, 2], quantities = ['p'] }",
+    ];
+    let exact = problem(SQUARE, &options);
+    let scale = exact.priors.fixed_precision(0).unwrap().sqrt().recip();
+    let mut weights = Lanes::ZERO;
+    let mut sums = vec![[Lanes::ZERO; 2]; 25];
+    for (first, width) in Batch::split(DRAWS) {
+        let fields =
+            exact.prior().draw(Stream::new(1, Purpose::Check), first, width).unwrap().map(|_, x| x * scale);
+        let residuals =
+            exact.data.residuals(&exact.model.predict(&fields, Accuracy::uniform(1e-4)).unwrap().values);
+        let weight = residuals.dot(&residuals).map(|squares| (-15.0 * squares).exp());
+        weights += weight;
+        for (sums, &x) in sums.iter_mut().zip(&fields.values) {
+            *sums = [sums[0] + weight * x, sums[1] + weight * x * x];
+        }
+    }
+    let fit = solve(problem(SQUARE, &[&options[..], &["inference.method=mcmc"]].concat())).fit;
+    for (i, sums) in sums.into_iter().enumerate() {
+        let [mean, square] = sums.map(|sum| sum.total() / weights.total());
+        let std = (square - mean * mean).sqrt();
+        let offset = (fit.estimate.mean[i] - mean) / std;
+        assert!(
+            offset.abs() < 0.1 && (fit.statistics.std[i] / std - 1.0).abs() < 0.07,
+            "node {i}: {offset}, {}",
+            fit.statistics.std[i] / std
+        );
+    }
+}
+
+#[test]
 fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadrature_does() {
     let options = [
         "mesh.cells=[2, 2]",
@@ -41,7 +79,7 @@ fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadratu
     let jacobian = jacobian(&exact, exact.prior().mean());
     let data = column(&exact.data.values);
     // The sums of the weight, and of the weight times ln σ and each node's first and second moment.
-    let mut sums = (0.0, 0.0, Mat::<f64>::zeros(25, 2));
+    let mut sums = (0.0, 0.0, Mat::zeros(25, 2));
     for rung in -RUNGS..=RUNGS {
         for prior in
             (-16..=16).map(|step| exact.priors.reference_precision(rung) * (0.4 * f64::from(step)).exp())
@@ -49,20 +87,22 @@ fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadratu
             let covariance = inverse(&dense_prior(&exact, &Hyper { prior, noise: Vec::new(), rung }));
             let spread = &covariance * jacobian.transpose();
             for noise in (-6..=40).map(|step| (0.6 * f64::from(step)).exp()) {
-                let kernel = &jacobian * &spread + Mat::<f64>::identity(6, 6) / noise;
+                let kernel = &jacobian * &spread + Mat::identity(6) / noise;
                 let solved = inverse(&kernel);
                 let log_weight =
                     hyperprior::log_density(&exact.target(), &Hyper { prior, noise: vec![noise], rung })
-                        - (kernel.determinant().ln() + (data.transpose() * &solved * &data)[(0, 0)]) / 2.0;
+                        - (kernel.log_determinant() + (data.transpose() * &solved * &data)[(0, 0)]) / 2.0;
                 let gain = &spread * solved;
                 let mean = &gain * &data;
                 let second = |i: usize| {
-                    covariance[(i, i)] - gain.row(i) * spread.row(i).transpose() + mean[(i, 0)].powi(2)
+                    covariance[(i, i)] - (0..6).map(|j| gain[(i, j)] * spread[(i, j)]).sum::<f64>()
+                        + mean[(i, 0)].powi(2)
                 };
                 let weight = log_weight.exp();
                 sums.0 += weight;
                 sums.1 += weight * exact.priors.sigma(rung, prior).unwrap().ln();
-                sums.2 += Mat::from_fn(25, 2, |i, j| weight * if j == 0 { mean[(i, 0)] } else { second(i) });
+                sums.2 = sums.2
+                    + Mat::from_fn(25, 2, |i, j| weight * if j == 0 { mean[(i, 0)] } else { second(i) });
             }
         }
     }

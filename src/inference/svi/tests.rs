@@ -1,7 +1,6 @@
 //! The families' gradients against dense differences, and Algorithm 1 against an exact posterior.
 
-use faer::Mat;
-use faer::linalg::solvers::DenseSolveCore;
+use crate::linalg::Mat;
 
 use super::algorithm::has_levelled_off;
 use super::family::Draw;
@@ -50,14 +49,14 @@ fn a_posterior_in_the_family_is_recovered_and_the_gradient_vanishes_there() {
     assert_close(&column(&variances), &Mat::from_fn(size, 1, |i, _| covariance[(i, i)]), 1e-2);
 
     // At the exact mean, ∇log p = −Σ⁻¹·(x − μ), and any spread of the gradient is the estimator's noise.
-    let precision = -crate::testing::inverse(&covariance);
+    let precision = crate::testing::inverse(&covariance) * -1.0;
     let spread = |family: &dyn Family| {
         let noise = noise(9, size, 4);
         let deviations = family.colour(&noise);
-        let log_joint_gradient = dense::multiply(precision.as_ref(), &deviations);
+        let log_joint_gradient = dense::multiply(precision.view(), &deviations);
         let gradient = family.elbo_gradient(vec![Draw { noise, deviations, log_joint_gradient }], true);
         let factor = Mat::from_fn(size, size, |i, j| f64::from(gradient.factor[0].entry(i, j)));
-        (column(&gradient.mean).norm_l2(), factor.norm_l2())
+        (column(&gradient.mean).norm(), factor.norm())
     };
     let start = families::initial(outcome.problem.prior(), &settings(&outcome.problem)).unwrap();
     let before = spread(&*start);
@@ -93,7 +92,7 @@ fn parameters(family: &dyn Family) -> Vec<f64> {
 }
 
 /// T for some parameters, built from the definition of each family.
-fn dense_root(kind: FamilyKind, factor: &factor::Factor, parameters: &[f64]) -> Mat<f64> {
+fn dense_root(kind: FamilyKind, factor: &factor::Factor, parameters: &[f64]) -> Mat {
     let size = factor.lower.diagonal.len();
     let mut lower =
         Mat::from_fn(size, size, |i, j| f64::from(i == j) * (parameters[i].exp().ln_1p() + 1e-9f64.sqrt()));
@@ -104,7 +103,7 @@ fn dense_root(kind: FamilyKind, factor: &factor::Factor, parameters: &[f64]) -> 
     let root = if kind == FamilyKind::BandedCovariance {
         lower
     } else {
-        lower.transpose().partial_piv_lu().inverse()
+        dense::general_inverse(lower.transpose().to_owned()).0
     };
     matrix_of(size, |x| factor.to_nodes(x)) * root
 }
@@ -115,7 +114,7 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
     let problem = problem(STRIP, &[]);
     let size = problem.space.node_count();
     // log p = Σ sin(x + i), which is not Gaussian.
-    let log_density = |x: &Mat<f64>| Mat::from_fn(size, x.ncols(), |i, j| (x[(i, j)] + i as f64).sin()).sum();
+    let log_density = |x: &Mat| Mat::from_fn(size, x.ncols(), |i, j| (x[(i, j)] + i as f64).sin()).sum();
     let batches = [noise(1, size, 4), noise(2, size, 2)];
     let white = Mat::from_fn(size, 6, |i, j| batches[j / 4].values[i][j % 4]);
     let cases = [SparsePrecision, MeanField, BandedCovariance]
@@ -136,13 +135,13 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
         assert_close(&matrix_of(size, |x| family.colour(x)), &root, 1e-9);
 
         // Sticking the landing holds q's own parameters fixed inside log q; the banded family uses its entropy.
-        let whitener = root.partial_piv_lu().inverse();
+        let whitener = dense::general_inverse(root.clone()).0;
         let objective = |mean: &[f64], parameters: &[f64]| {
             let root = root_at(parameters);
             let x = &root * &white + Mat::from_fn(size, 6, |i, _| mean[i]);
             let entropy = match kind {
-                BandedCovariance => root.determinant().abs().ln(),
-                _ => (&whitener * &x).squared_norm_l2() / 12.0,
+                BandedCovariance => root.log_determinant(),
+                _ => (&whitener * &x).norm().powi(2) / 12.0,
             };
             log_density(&x) / 6.0 + entropy
         };
@@ -162,7 +161,7 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
                 let moved = root_at(&[&before[..i], &[before[i] + 1e-6], &before[i + 1..]].concat());
                 let change =
                     &whitener * (&moved * moved.transpose() - &covariance) * whitener.transpose() / 1e-6;
-                by_factor[(i, 0)] /= change.squared_norm_l2() / 2.0;
+                by_factor[(i, 0)] /= change.norm().powi(2) / 2.0;
             }
         }
 

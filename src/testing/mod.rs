@@ -1,9 +1,11 @@
 //! Problems and dense computations that the tests share.
 
+mod algebra;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use faer::Mat;
+use crate::linalg::Mat;
 use proptest::test_runner::{Config as Cases, RngSeed};
 
 use crate::config::Config;
@@ -55,7 +57,7 @@ pub fn warped(cells: &[usize]) -> Arc<Space> {
 }
 
 /// The matrix of a linear map of vectors of `columns` values.
-pub fn matrix_of(columns: usize, mut map: impl FnMut(&Batch) -> Batch) -> Mat<f64> {
+pub fn matrix_of(columns: usize, mut map: impl FnMut(&Batch) -> Batch) -> Mat {
     let mut matrix = Mat::zeros(0, 0);
     for (first, width) in Batch::split(columns) {
         let images = map(&Batch::units(columns, first, width));
@@ -67,32 +69,32 @@ pub fn matrix_of(columns: usize, mut map: impl FnMut(&Batch) -> Batch) -> Mat<f6
     matrix
 }
 
-pub fn column(values: &[f64]) -> Mat<f64> {
+pub fn column(values: &[f64]) -> Mat {
     Mat::from_fn(values.len(), 1, |i, _| values[i])
 }
 
-pub fn inverse(matrix: &Mat<f64>) -> Mat<f64> {
-    dense::inverse(matrix.as_ref()).unwrap()
+pub fn inverse(matrix: &Mat) -> Mat {
+    dense::inverse(matrix).unwrap()
 }
 
 #[track_caller]
-pub fn assert_close(found: &Mat<f64>, expected: &Mat<f64>, tolerance: f64) {
-    let distance = (found - expected).norm_l2() / expected.norm_l2();
+pub fn assert_close(found: &Mat, expected: &Mat, tolerance: f64) {
+    let distance = (found - expected).norm() / expected.norm();
     assert!(distance <= tolerance, "the relative distance is {distance:e}, above {tolerance:e}");
 }
 
 /// The mean of x·xᵀ over some draws.
-pub fn second_moment(draws: usize, mut draw: impl FnMut(usize, usize) -> Batch) -> Mat<f64> {
+pub fn second_moment(draws: usize, mut draw: impl FnMut(usize, usize) -> Batch) -> Mat {
     let samples: Vec<Vec<f64>> = Batch::split(draws)
         .flat_map(|(first, width)| draw(first, width).columns().collect::<Vec<_>>())
         .collect();
     let all = Mat::from_fn(samples[0].len(), draws, |i, j| samples[j][i]);
-    dense::product(all.as_ref(), all.transpose()) / draws as f64
+    dense::product(all.view(), all.transpose()) / draws as f64
 }
 
 /// Asserts that every entry of a [`second_moment`] lies within five standard errors of a covariance's.
 #[track_caller]
-pub fn assert_sampled_from(moment: &Mat<f64>, covariance: &Mat<f64>, draws: usize) {
+pub fn assert_sampled_from(moment: &Mat, covariance: &Mat, draws: usize) {
     for (i, j) in (0..moment.nrows()).flat_map(|i| (0..=i).map(move |j| (i, j))) {
         let variance = covariance[(i, i)] * covariance[(j, j)] + covariance[(i, j)].powi(2);
         let score = (moment[(i, j)] - covariance[(i, j)]) / (variance / draws as f64).sqrt();
@@ -117,14 +119,14 @@ pub fn solve(mut problem: Problem) -> Outcome {
 }
 
 /// The Jacobian at a field, row by row.
-pub fn jacobian(problem: &Problem, field: &[f64]) -> Mat<f64> {
+pub fn jacobian(problem: &Problem, field: &[f64]) -> Mat {
     let prediction = problem.model.predict(&Batch::from_columns(&[field]), Accuracy::uniform(1e-9)).unwrap();
     let rows = problem.data.values.len();
     matrix_of(rows, |units| prediction.linearisation.pull_back(units).unwrap()).transpose().to_owned()
 }
 
 /// The prior's precision matrix, with a learned constant integrated out.
-pub fn dense_prior(problem: &Problem, hyper: &Hyper) -> Mat<f64> {
+pub fn dense_prior(problem: &Problem, hyper: &Hyper) -> Mat {
     let size = problem.space.node_count();
     let prior = problem.priors.member(hyper.rung);
     let precision = matrix_of(size, |x| prior.apply_precision(x, 1e-13).unwrap()) * hyper.prior;
@@ -136,23 +138,23 @@ pub fn dense_prior(problem: &Problem, hyper: &Hyper) -> Mat<f64> {
 }
 
 /// The inverse of the Gauss-Newton Hessian, conditional on the level if the problem holds it.
-pub fn dense_laplace(problem: &Problem, field: &[f64], hyper: &Hyper) -> Mat<f64> {
+pub fn dense_laplace(problem: &Problem, field: &[f64], hyper: &Hyper) -> Mat {
     let jacobian = jacobian(problem, field);
     let weights = problem.target().row_precisions(&hyper.noise);
     let scaled =
         Mat::from_fn(jacobian.nrows(), jacobian.ncols(), |i, j| jacobian[(i, j)] * weights[i].sqrt());
-    let mut hessian = dense::product(scaled.transpose(), scaled.as_ref()) + dense_prior(problem, hyper);
+    let mut hessian = dense::product(scaled.transpose(), scaled.view()) + dense_prior(problem, hyper);
     if problem.level.is_held() {
         // As if the volume average had been measured, far more precisely than anything else.
         let volumes = problem.prior().volumes();
         let average = column(volumes) / volumes.iter().sum::<f64>();
-        hessian += dense::product(average.as_ref(), average.transpose()) * 1e10;
+        hessian = hessian + dense::product(average.view(), average.transpose()) * 1e10;
     }
     inverse(&hessian)
 }
 
 /// The centre of a `laplace` result, and the dense covariance there at its most probable hyperparameters.
-pub fn dense_at_centre(outcome: &Outcome) -> (Vec<f64>, Mat<f64>) {
+pub fn dense_at_centre(outcome: &Outcome) -> (Vec<f64>, Mat) {
     let Form::Laplace(approximation) = &outcome.fit.form else { panic!("not a Laplace posterior") };
     (
         approximation.centre.clone(),
