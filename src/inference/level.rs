@@ -14,6 +14,7 @@ const LEAST_CHANGE: f64 = 1e-6;
 const ROUNDING: f64 = 1e-12;
 /// The middle of the first scan for a level. Each scan has a spacing and a number of batches.
 const FIRST_LEVEL: f64 = -15.0;
+const SCANNED: std::ops::Range<f64> = -62.0..32.0;
 const SCANS: [(f64, u32); 8] =
     [(2.0, 12), (0.5, 2), (0.2, 1), (0.08, 1), (0.03, 1), (0.012, 1), (0.005, 1), (0.002, 1)];
 
@@ -34,16 +35,47 @@ pub fn is_identified(model: &dyn Model, data: &Data, field: &[f64]) -> Result<bo
     Ok(changes.iter().zip(spreads).any(|(change, spread)| change.over(spread).largest() > LEAST_CHANGE))
 }
 
+/// How badly four constant fields fit. Every group counts by the logarithm of its misfit, since a constant field
+/// fits none to its noise.
+fn scores(model: &dyn Model, data: &Data, dimension: usize, levels: Lanes) -> Result<Lanes> {
+    let predictions =
+        model.predict(&Batch::from_rows(dimension, Batch::MAX_WIDTH, |_| levels), ACCURACY)?.values;
+    let misfits = data.misfits(&data.residuals(&predictions));
+    let terms = misfits.iter().zip(data.counts());
+    Ok(terms.map(|(misfit, count)| misfit.map(|misfit| (misfit + f64::MIN_POSITIVE).ln()) * count).sum())
+}
+
+/// The level about which to learn the constant, given the one that fits best.
+///
+/// Heads hardly change with k once it is so high that the sources do nothing to them. If such a k fits about as well
+/// as the best, the data give a bound and the best level is arbitrary. The bound is then the scale of the problem: the
+/// level at which the misfit has doubled. Velocities can do the same towards a low k.
+pub fn prior_centre(model: &dyn Model, data: &Data, dimension: usize, best: f64) -> Result<f64> {
+    const SPACING: f64 = 0.5;
+
+    let around = scores(model, data, dimension, Lanes([best, SCANNED.start, SCANNED.end, best]))?;
+    let doubled = around[0] + data.counts().iter().sum::<f64>() * std::f64::consts::LN_2;
+
+    let step = match (around[1] < doubled, around[2] < doubled) {
+        (true, false) => SPACING,
+        (false, true) => -SPACING,
+        _ => return Ok(best),
+    };
+    for batch in 0.. {
+        let levels = Lanes::from_fn(|lane| best + step * (4.0 * f64::from(batch) + lane as f64 + 1.0));
+        if (levels[0] - best).abs() > SCANNED.end - SCANNED.start {
+            break;
+        }
+        let found = scores(model, data, dimension, levels)?;
+        if let Some(lane) = found.0.iter().position(|&score| score > doubled) {
+            return Ok(levels[lane] - step);
+        }
+    }
+    Ok(best)
+}
+
 /// The constant field that explains the data best, between e⁻⁶⁰ and e³⁰ so that any units will do.
 pub fn best_constant(model: &dyn Model, data: &Data, dimension: usize) -> Result<f64> {
-    // Every group counts by the logarithm of its misfit: a constant field fits none to its noise.
-    let scores_of = |levels: Lanes| -> Result<Lanes> {
-        let predictions =
-            model.predict(&Batch::from_rows(dimension, Batch::MAX_WIDTH, |_| levels), ACCURACY)?.values;
-        let misfits = data.misfits(&data.residuals(&predictions));
-        let terms = misfits.iter().zip(data.counts());
-        Ok(terms.map(|(misfit, count)| misfit.map(|misfit| (misfit + f64::MIN_POSITIVE).ln()) * count).sum())
-    };
     // A scan, and then ever finer ones about the best level so far.
     let mut best = FIRST_LEVEL;
     let mut lowest = f64::INFINITY;
@@ -51,7 +83,7 @@ pub fn best_constant(model: &dyn Model, data: &Data, dimension: usize) -> Result
         let first = best - spacing * (2.0 * f64::from(batches) - 0.5);
         for batch in 0..batches {
             let levels = Lanes::from_fn(|lane| first + spacing * (4.0 * f64::from(batch) + lane as f64));
-            for (score, level) in scores_of(levels)?.0.into_iter().zip(levels.0) {
+            for (score, level) in scores(model, data, dimension, levels)?.0.into_iter().zip(levels.0) {
                 if score < lowest {
                     best = level;
                     lowest = score;

@@ -47,12 +47,20 @@ impl Problem {
         let level_identified = level::is_identified(&model, &data, &mean)?;
         let level = LevelChoice::new(config, level_identified);
         if level_identified && given_mean.is_none() {
-            mean.fill(level::best_constant(&model, &data, space.node_count())?);
-            let verb = if level.rule == Level::Learned { "learning it, about" } else { "using" };
+            let best = level::best_constant(&model, &data, space.node_count())?;
+            let is_learned = level.rule == Level::Learned;
+            let constant =
+                if is_learned { level::prior_centre(&model, &data, space.node_count(), best)? } else { best };
+            mean.fill(constant);
+            let verb = if is_learned { "learning it, about" } else { "using" };
+            let reason = if constant == best {
+                "the constant that fits the data best"
+            } else {
+                "where the data bound it on one side only"
+            };
             notes(format!(
-                "there is no prior.mean; {verb} {:.3} (k = {:.3e}), the constant that fits the data best",
-                mean[0],
-                mean[0].exp()
+                "there is no prior.mean; {verb} {constant:.3} (k = {:.3e}), {reason}",
+                constant.exp()
             ));
         }
         let setup_solves = model.take_solves();

@@ -8,8 +8,12 @@ const STORED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stored");
 fn a_result_of_format_1_without_a_range_keeps_its_prior() {
     let sandbox = Sandbox::new();
     let answers = sandbox.json(&format!("query {STORED}/1/no-range --region x<0.5"));
-    let expected = sandbox.column(&format!("{STORED}/1/no-range/answers.csv"), "std");
-    assert!(distance(&[0, 1].map(|row| number(&answers[row]["std"])), &expected) < 1e-3);
+    let expected = sandbox.column(&format!("{STORED}/1/no-range/answers.csv"), "mean");
+    assert!((number(&answers[0]["mean"]) - expected[0]).abs() < 1e-12);
+    // Its release lost the variance to rounding, and answered 0. So the reference is a new fit under its prior.
+    sandbox.json(&format!("infer {STORED}/1/unfinished.toml --set prior.kappa2=4e-4 -o again"));
+    let again = sandbox.json("query again --region x<0.5");
+    assert!((number(&answers[0]["std"]) / number(&again[0]["std"]) - 1.0).abs() < 0.25, "{answers} {again}");
 
     std::fs::create_dir(sandbox.path("out")).unwrap();
     std::fs::copy(format!("{STORED}/1/no-range/summary.json"), sandbox.path("out/summary.json")).unwrap();

@@ -121,9 +121,10 @@ impl State {
         let searches =
             target.priors.learns_range() && (mesh.is_coarsest || target.dimension() <= RANGE_SEARCH_LIMIT);
         let is_range_open = searches && self.searches_left > 0;
+        let wants_tilt = self.is_near || self.tilt.is_stale(&self.estimate.mean);
         let renewal = Renewal {
             range: self.is_near && is_range_open,
-            tilt: self.is_near && !is_range_open && mesh.is_finest,
+            tilt: wants_tilt && !is_range_open && mesh.is_finest,
         };
         let usual = accuracy(target, &before);
         let accuracy =

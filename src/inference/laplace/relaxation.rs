@@ -11,6 +11,8 @@ use crate::store::{Store, StoreError};
 const LEAST_SHARE: f64 = 1.0 / 16.0;
 /// A share grows by at most this factor with each update.
 const RECOVERY: f64 = 1.5;
+/// A tilt holds while log k stays this close, at every node, to where it was found.
+const TILT_HOLDS_WITHIN: f64 = 1.0;
 
 /// The share for an update that is `ratio` times the one before, of which `share` was taken.
 fn aitken(share: f64, ratio: f64) -> f64 {
@@ -73,6 +75,12 @@ fn difference(a: &[f64], b: &[f64]) -> Vec<f64> {
 impl Tilt {
     pub fn none(dimension: usize) -> Self {
         Self { gradient: vec![0.0; dimension], share: 1.0, last_change: Vec::new(), last_field: Vec::new() }
+    }
+
+    /// Whether the field has left the place where the tilt was found. The volume is bounded and a constant tilt
+    /// is not, so a stale one could drive the field and σ up without end.
+    pub fn is_stale(&self, field: &[f64]) -> bool {
+        difference(field, &self.last_field).iter().any(|change| change.abs() > TILT_HOLDS_WITHIN)
     }
 
     /// Moves towards the gradient that was found at a field. Updates are compared along the field's own response.
