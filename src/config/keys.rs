@@ -128,7 +128,7 @@ pub const KEYS: &[Key] = &[
     key("inference.variance_samples", Integer(4, 1_000_000), "", "The draws behind the standard deviations; by default 32 to 1,024, by their cost.").only(Scope::Method(&["laplace", "svi"])),
     key("inference.family", Choice(&["sparse-precision", "mean-field", "banded-covariance", "point"]), "\"sparse-precision\"", "svi: the variational family.").only(Scope::Method(&["svi"])),
     key("inference.bandwidth", Integer(0, 1000), "10", "svi: the off-diagonals of `banded-covariance`.").only(Scope::Method(&["svi"])),
-    key("inference.start", Choice(&["incomplete-cholesky", "diagonal", "newton"]), "\"incomplete-cholesky\"", "svi: the first two start at the prior mean. `newton` starts at the mode, and keeps its δ and τ.").only(Scope::Method(&["svi"])),
+    key("inference.start", Choice(&["incomplete-cholesky", "diagonal", "newton"]), "\"incomplete-cholesky\"", "svi: the first two start at the prior mean. `newton` starts at the centre of `laplace`, and keeps its δ and τ.").only(Scope::Method(&["svi"])),
     key("inference.initial_variance", Positive, "0.013523", "svi: the inverse of the mean diagonal of the first precision.").only(Scope::Method(&["svi"])),
     key("inference.batch", Integer(1, 4096), "4", "svi: the samples in an iteration. Multiples of 4 fill the SIMD lanes.").only(Scope::Method(&["svi"])),
     key("inference.optimizer", Choice(&["adam", "adamax"]), "\"adam\"", "svi: the optimizer.").only(Scope::Method(&["svi"])),

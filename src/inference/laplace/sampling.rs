@@ -18,6 +18,8 @@ const SMALL_MESH: usize = 2_000;
 const ITERATIVE_DRAWS: [usize; 3] = [256, 64, 32];
 /// The most draws that are pushed through the model, for the bias of their predictions.
 const BIAS_DRAWS: usize = 128;
+/// The mean variance of log k up to which an expansion of k to second order holds.
+const EXPANDED_VARIANCE: f64 = 1.0;
 
 fn default_draws(target: &Target) -> usize {
     let dimension = target.dimension();
@@ -138,11 +140,13 @@ impl State {
     }
 
     /// Moves the mean so that the draws about it fit the data on average. The move is of second order, and is
-    /// trusted up to one standard deviation.
+    /// trusted up to one standard deviation. A posterior too wide for that order moves as the widest one would.
     fn place_mean(&mut self, mixture: &Mixture) -> Result<()> {
         let share = (self.bias_draws.max(1) as f64).recip();
         let shift = mixture.gain(&Batch::repeat(&self.bias, 1).map(|_, sum| sum * -share))?.column(0);
-        let trusted = (self.tally.total_variance() / linalg::dot(&shift, &shift)).sqrt().min(1.0);
+        let variance = self.tally.total_variance();
+        let expanded = EXPANDED_VARIANCE * shift.len() as f64 / variance;
+        let trusted = (variance / linalg::dot(&shift, &shift)).sqrt().min(expanded).min(1.0);
         self.estimate.mean =
             mixture.linear_mean.iter().zip(shift).map(|(mean, shift)| mean + trusted * shift).collect();
         self.parameters.constant = mixture.constant(&self.estimate.mean)?;
