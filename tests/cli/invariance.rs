@@ -53,7 +53,9 @@ fn other_units_give_the_same_posterior() {
         truth.log_k = "log(1e-12) + 0.7*sin(5*(x - 5e6)/1000)*cos(4*(y - 5e6)/1000)"
         prior.range = 700"#;
     sandbox.write("scaled.toml", config);
-    for options in ["", MANY_DATA, &format!("{SVI} --set inference.iterations=30")] {
+    let iterative =
+        "--set inference.hessian=iterative --set mesh.refinement=1 --set inference.variance_samples=8";
+    for options in ["", iterative, &format!("{SVI} --set inference.iterations=30")] {
         let [plain, mut scaled] = ["square", "scaled"].map(|name| {
             sandbox.json(&format!("infer {name}.toml -o out --force {options}"));
             sandbox.posterior("out")

@@ -18,6 +18,17 @@ const ITERATIVE_PROBES: usize = 32;
 const LARGE_MESH_PROBES: usize = 16;
 /// The combinations of the measurements from which the iterative solver learns the range.
 const SKETCH_ROWS: usize = 96;
+/// The most by which a step's rough solve understates γ, as a share of it.
+const UNRESOLVED_SHARE: f64 = 0.03;
+
+/// The measurements that are left to determine their noise, given their estimated γ.
+///
+/// Where the field can fit them all, that estimate's error is all that is left, and would drive τ up without end.
+/// So the count falls to zero within the error, which overstates the noise there.
+fn spare_measurements(count: f64, effective: f64) -> f64 {
+    let spare = count - effective;
+    spare.min(2.0 * (spare - UNRESOLVED_SHARE * effective))
+}
 
 /// What is brought up to date in this step. Both are costly, and worth it only near the solution.
 #[derive(Clone, Copy)]
@@ -174,12 +185,23 @@ impl Stepper<'_, '_> {
         let counts = data.counts();
         let misfits = data.misfits(&point.residuals);
         let noise = |g: usize| Balance {
-            count: counts[g] - self.estimate.effective_parameters[g],
+            count: spare_measurements(counts[g], self.estimate.effective_parameters[g]).max(0.0),
             energy: hyper.noise[g] * misfits[g][0],
         };
         Balances {
             prior: Balance { count: self.informed(), energy: hyper.prior * point.roughness()[0].max(0.0) },
             noise: (0..counts.len()).map(noise).collect(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::spare_measurements;
+
+    #[test]
+    fn the_error_of_gamma_is_not_taken_for_spare_measurements() {
+        assert!(spare_measurements(141.0, 139.0) < 0.0);
+        assert_eq!(spare_measurements(141.0, 120.0), 21.0);
     }
 }
