@@ -1,7 +1,7 @@
 //! How often the default method's 95 % intervals hold the truth, over generated problems.
 //!
 //! `cargo test --release --test cli study_calibration -- --ignored --nocapture` prints the table of docs/validation.md.
-//! `BFR_STUDY_SEED` chooses other problems. Seed 0 is for development, and the docs report on seed 1.
+//! `BFR_STUDY_SEED` chooses other problems. Seeds 0 and 1 are for development, and the docs report on seed 2.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -113,7 +113,7 @@ fn intervals_cover_a_sample_of_the_generated_problems() {
 #[test]
 #[ignore = "takes minutes"]
 fn study_calibration() {
-    let seed = std::env::var("BFR_STUDY_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let seed = std::env::var("BFR_STUDY_SEED").map_or(2, |seed| seed.parse().unwrap());
     let runs = run_all(&(0..COMBINATIONS).collect::<Vec<_>>(), seed);
     let names = [&["all"][..], &DIMENSIONS, &DATA, &AMOUNTS, &FIELDS, &PRIORS, &SOLVERS].concat();
     let of_class = |name: &str| {
