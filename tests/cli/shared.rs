@@ -2,7 +2,7 @@
 
 use crate::sandbox::{Sandbox, distance, number};
 
-const SHARED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
+pub const SHARED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
 
 /// The volume, and the distance of the predicted velocities from those of a case.
 fn compare(case: &str, dim: usize, config: &str) -> (f64, f64) {
@@ -70,22 +70,6 @@ fn measured_sites_keep_their_uncertainty() {
             "{site}: {queried}"
         );
     }
-}
-
-#[test]
-#[ignore = "reads ../shared"]
-fn a_section_of_high_contrast_is_fitted_and_its_flux_predicted() {
-    let sandbox = Sandbox::new();
-    let summary = sandbox.json(&format!(
-        "infer {SHARED}/field-data/spe10-model1/case.toml --set inference.variance_samples=32 -o out"
-    ));
-    let flux = &sandbox.json("query out --flux xmax -n 40")[0];
-    println!("{summary}\n{flux}");
-    // An effective k of 120 to 127 mD, times the height and the gradient.
-    let expected = 123.5 * 50.0 * 100.0 / 2500.0;
-    assert!(
-        summary["converged"] == true && (number(&flux["lower"])..number(&flux["upper"])).contains(&expected)
-    );
 }
 
 #[test]

@@ -4,6 +4,7 @@ use rand::SeedableRng;
 use rand::seq::IndexedRandom;
 
 use crate::sandbox::{SVI, Sandbox, number};
+use crate::shared::SHARED;
 
 #[test]
 #[ignore = "takes minutes"]
@@ -71,4 +72,20 @@ fn the_default_method_is_the_best_over_fields_noise_and_layouts() {
         println!();
     }
     assert!(totals[0] < totals[1].min(totals[2]), "{totals:?}");
+}
+
+#[test]
+#[ignore = "takes minutes, reads ../shared, and fails: see docs/validation.md"]
+fn a_section_of_high_contrast_is_fitted_and_its_flux_predicted() {
+    let sandbox = Sandbox::new();
+    let summary = sandbox.json(&format!(
+        "infer {SHARED}/field-data/spe10-model1/case.toml --set inference.variance_samples=32 -o out"
+    ));
+    let flux = &sandbox.json("query out --flux xmax -n 40")[0];
+    println!("{summary}\n{flux}");
+    // An effective k of 120 to 127 mD, times the height and the gradient.
+    let expected = 123.5 * 50.0 * 100.0 / 2500.0;
+    assert!(
+        summary["converged"] == true && (number(&flux["lower"])..number(&flux["upper"])).contains(&expected)
+    );
 }
