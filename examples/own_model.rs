@@ -88,5 +88,7 @@ fn main() -> Result<(), ModelError> {
     println!("noise {:.4} (true: {NOISE})", posterior.noise_sigma);
     println!("mean error {:.3}", errors().sum::<f64>() / truth.len() as f64);
     println!("{covered} of {} nodes lie in their 95 % intervals", truth.len());
+    println!("trusted: {}", posterior.verdict.trusted);
+    posterior.verdict.problems.iter().for_each(|problem| println!("{problem}"));
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Bayesian reconstruction of a spatial field from noisy measurements, on a finite-element mesh.
 //!
-//! The `bfr` program does this for Darcy flow. As a library, it does it for any [`ForwardModel`]. Here the
-//! model simply reads the field at every seventh node:
+//! The `bfr` program does this for Darcy flow. As a library, [`infer`] runs one of its configs, and [`reconstruct`] takes any
+//! [`ForwardModel`] through the same steps. Here the model simply reads the field at every seventh node:
 //!
 //! ```
 //! use bfr::{Batch, ForwardModel, Mesh, ModelError, Options};
@@ -30,6 +30,7 @@
 //!
 //! let [x, y, _] = mesh.nodes()[100];
 //! assert!((posterior.mean[100] - (3.0 * x).sin() * y).abs() < 3.0 * posterior.std[100]);
+//! assert!(posterior.verdict.trusted, "{:?}", posterior.verdict.problems);
 //! # Ok::<(), bfr::Error>(())
 //! ```
 
@@ -44,6 +45,10 @@ mod inference;
 mod interruption;
 mod io;
 mod library;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod linalg;
+#[cfg(not(feature = "internals"))]
 mod linalg;
 mod mesh;
 mod model;
@@ -62,6 +67,6 @@ mod validation;
 
 #[doc(hidden)]
 pub use cli::main as run_command_line;
-pub use library::{Error, Mesh, Options, Posterior, reconstruct};
+pub use library::{Error, Mesh, Options, Posterior, Verdict, infer, reconstruct};
 pub use linalg::Batch;
 pub use model::{ForwardModel, ModelError};

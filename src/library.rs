@@ -1,13 +1,17 @@
-//! The reconstruction as a library call, for forward models other than the built-in flow.
+//! The program's inference as library calls: of a config, or of a forward model other than the built-in flow.
 
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::analysis;
+use crate::config::Config;
 use crate::fem::Space;
-use crate::inference::{self, HessianSolver, Journal, Level, Target};
-use crate::model::{Adapter, Data, ForwardModel, GaussianNoise, Stateless};
-use crate::prior::{Correlation, Kind, Priors, Recipe};
-use crate::problem::{self, Blame};
+use crate::inference::Journal;
+use crate::io::observations::Observations;
+use crate::model::{Adapter, ForwardModel};
+use crate::problem::{self, Blame, Domain, Problem};
+use crate::result::Outcome;
+use crate::result::summary::Status;
 
 /// Why a reconstruction could not be done.
 #[derive(Debug, thiserror::Error)]
@@ -87,7 +91,7 @@ impl Mesh {
 pub struct Options {
     /// The prior mean of the field.
     pub mean: f64,
-    /// The prior's correlation range; by default far longer than the mesh.
+    /// The prior's correlation range; by default it is learned, and with it a constant in the mean.
     pub range: Option<f64>,
     /// The prior's standard deviation, which needs a `range`; by default it is learned.
     pub sigma: Option<f64>,
@@ -99,23 +103,85 @@ pub struct Options {
     pub seed: u64,
 }
 
+/// Whether a result can be trusted, by the checks that end every run of the program.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// Whether no check has failed.
+    pub trusted: bool,
+    /// What the checks that failed have found, each with its remedy.
+    pub problems: Vec<String>,
+    /// The limits of a result that still holds.
+    pub cautions: Vec<String>,
+}
+
 /// An approximation of the posterior of a field.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Posterior {
+    /// The position of each node; z is zero in two dimensions.
+    pub nodes: Vec<[f64; 3]>,
     /// The mean at each node.
     pub mean: Vec<f64>,
     /// The standard deviation at each node.
     pub std: Vec<f64>,
     /// As many samples as were asked for.
     pub samples: Vec<Vec<f64>>,
-    /// The standard deviation of the noise, given or learned.
+    /// The standard deviation of the noise, given or learned. With several quantities it is that of the first.
     pub noise_sigma: f64,
     /// Whether Newton's method met its convergence test.
     pub converged: bool,
+    /// The measurements that the others contradict and the fit has discounted, by their index.
+    pub outliers: Vec<usize>,
+    /// Whether all this can be trusted.
+    pub verdict: Verdict,
+    /// What the program would have noted or warned of before the fit.
+    pub notes: Vec<String>,
+    /// The text of `summary.json`, which has the learned parameters and the diagnostics.
+    pub summary: String,
 }
 
-/// Infers the field that explains `data` through `model`, by the method that `bfr infer` uses by default.
+/// Runs a problem to its verdict.
+fn solve<'m>(build: impl FnOnce(problem::Notes) -> problem::Result<Problem<'m>>) -> Result<Posterior> {
+    let mut notes = Vec::new();
+    let problem = build(&mut |note| notes.push(note)).map_err(Error::of)?;
+    notes.extend(problem.config.warnings.iter().cloned().chain(problem.warnings()));
+    let Outcome { problem, fit, summary, .. } =
+        analysis::complete(problem, Journal::new(&mut (), None)).map_err(Error::of)?;
+    let answers = |status: Status| -> Vec<String> {
+        summary
+            .checks
+            .iter()
+            .filter(|check| check.status == status)
+            .map(|check| check.answer.clone())
+            .collect()
+    };
+    let problems = answers(Status::Fail);
+    Ok(Posterior {
+        nodes: problem.space.mesh.nodes.clone(),
+        samples: fit.statistics.samples.chunks(problem.unknowns.nodes).map(<[f64]>::to_vec).collect(),
+        mean: fit.statistics.mean,
+        std: fit.statistics.std,
+        noise_sigma: summary.noise_precision.sqrt().recip(),
+        converged: summary.converged,
+        outliers: problem.outliers().map(|row| problem.rows.measurement(row)).collect(),
+        verdict: Verdict { trusted: problems.is_empty(), problems, cautions: answers(Status::Caution) },
+        notes,
+        summary: summary.to_json(),
+    })
+}
+
+/// Runs a config as `bfr infer` does, and returns the result instead of writing it. Each of the `overrides` is a
+/// `KEY=VALUE`, as after `--set`.
+///
+/// # Errors
+/// [`Error::Input`] if the config or a file that it names is invalid, and [`Error::Failure`] if a solve fails.
+pub fn infer(config: impl AsRef<Path>, overrides: &[&str]) -> Result<Posterior> {
+    let overrides: Vec<String> = overrides.iter().map(|&text| text.to_owned()).collect();
+    solve(|notes| Problem::new(Config::load(config.as_ref(), &overrides)?, notes))
+}
+
+/// Infers the field that explains `data` through `model`, as `bfr infer` does by default for a model behind a server.
 ///
 /// # Errors
 /// [`Error::Input`] if the data or the options are invalid, and [`Error::Failure`] if the model or a solve fails.
@@ -136,42 +202,17 @@ pub fn reconstruct(
             "`range`, `sigma` and `noise_sigma` must be positive, and `sigma` needs a `range`".into(),
         ));
     }
-    let space = &mesh.0;
-    let unknowns = mesh.nodes().len();
-    let recipe = Recipe {
-        trend: false,
-        kind: Kind::Spde,
-        correlation: range.map_or(Correlation::Domain, |range| Correlation::Range(vec![range])),
-        robin: range.is_some(),
-        fits_slabs: true,
-        sigma,
-        precision: None,
-    };
-    let target = Target {
-        is_robust: false,
-        model: &Adapter::new(model, data.len()),
-        solver: &Stateless::default(),
-        priors: &Priors::new(space.clone(), recipe, vec![mean; unknowns]),
-        likelihood: &GaussianNoise,
-        data: &Data::uniform(data.to_vec(), noise_sigma.map(|sigma| sigma.powi(-2))),
-        level: Level::Prior,
-        hessian_solver: HessianSolver::Auto,
-        first_scalars: &[],
-        truth: None,
-        seed,
-    };
-    let fit = inference::infer(
-        &target,
-        Vec::new(),
-        &inference::Settings::laplace(samples),
-        &mut Journal::new(&mut ()),
-    )
-    .map_err(Error::of)?;
-    Ok(Posterior {
-        samples: fit.statistics.samples.chunks(unknowns).map(<[f64]>::to_vec).collect(),
-        std: fit.statistics.std,
-        noise_sigma: fit.estimate.hyper.noise[0].sqrt().recip(),
-        converged: fit.estimate.converged(),
-        mean: fit.estimate.mean,
+    let numbers = [
+        ("prior.mean", Some(mean)),
+        ("prior.range", range),
+        ("prior.sigma", sigma),
+        ("noise.precision", noise_sigma.map(|sigma| sigma.powi(-2))),
+    ];
+    let given = numbers.iter().filter_map(|&(key, value)| Some(format!("{key} = {:e}\n", value?)));
+    let text = format!("output.samples = {samples}\n{}", given.collect::<String>());
+    let model = Adapter::new(model, data.len());
+    solve(|notes| {
+        let domain = Domain::given(Config::of_own_model(&text, seed)?, mesh.0.clone());
+        Problem::of_own(domain, Observations::of_outputs(data), &model, notes)
     })
 }

@@ -1,4 +1,4 @@
-//! Named arrays: the form in which methods hand their state to checkpoints and results.
+//! Named arrays: the form in which results, and the checkpoints of earlier releases, are held.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -13,21 +13,6 @@ pub enum Array<'a> {
 }
 
 impl Array<'_> {
-    /// The codes of the types, which are part of the checkpoint format.
-    pub const F64_CODE: u8 = 0;
-    pub const F32_CODE: u8 = 1;
-    pub const U32_CODE: u8 = 2;
-    const U8_CODE: u8 = 3;
-
-    pub fn code(&self) -> u8 {
-        match self {
-            Self::F64(_) => Self::F64_CODE,
-            Self::F32(_) => Self::F32_CODE,
-            Self::U32(_) => Self::U32_CODE,
-            Self::U8(_) => Self::U8_CODE,
-        }
-    }
-
     pub fn count(&self) -> usize {
         match self {
             Self::F64(values) => values.len(),
@@ -141,5 +126,19 @@ impl<'a> Store<'a> {
 
     pub fn text(&self, name: &str) -> Result<&str, StoreError> {
         std::str::from_utf8(self.get(name)?).map_err(|_| StoreError(name.to_owned()))
+    }
+}
+
+/// Has `serde` take a long array of plain numbers as the bytes that they are in memory, which is many times faster.
+pub mod bulk {
+    use bytemuck::Pod;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<T: Pod, S: Serializer>(values: &[T], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(bytemuck::cast_slice(values))
+    }
+
+    pub fn deserialize<'de, T: Pod, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<T>, D::Error> {
+        Ok(bytemuck::pod_collect_to_vec(<&[u8]>::deserialize(deserializer)?))
     }
 }

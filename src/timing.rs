@@ -1,6 +1,7 @@
 //! Wall-clock time by phase, for `--timings` and the benchmarks.
 
 use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -107,4 +108,27 @@ pub fn table(phases: &[Phase], seconds: f64, repeats: usize) -> String {
         )
     };
     phases.iter().map(line).collect()
+}
+
+/// Work that is counted. Unlike a time, a count does not depend on the machine.
+#[derive(Clone, Copy)]
+pub enum Work {
+    SparseFactors,
+    /// Passes over such a factor, each for any number of vectors.
+    SparseSolves,
+    DenseFactors,
+}
+
+const WORK_NAMES: [&str; 3] = ["sparse factors", "sparse solves", "dense factors"];
+static WORK: [AtomicUsize; WORK_NAMES.len()] = [const { AtomicUsize::new(0) }; WORK_NAMES.len()];
+
+pub fn count(work: Work, amount: usize) {
+    WORK[work as usize].fetch_add(amount, Ordering::Relaxed);
+}
+
+/// A line for each kind of work that this process has done.
+pub fn counts() -> String {
+    let line =
+        |(name, count): (&&str, &AtomicUsize)| format!("  {name:<30}{:>10}\n", count.load(Ordering::Relaxed));
+    WORK_NAMES.iter().zip(&WORK).map(line).collect()
 }

@@ -4,10 +4,11 @@ use serde::Serialize;
 
 use crate::flow::Elements;
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{Batch, Lanes};
+use crate::linalg::{self, Mat};
 use crate::model::{Accuracy, Model};
+use crate::problem::flow::placement;
 use crate::problem::memory::{self, Task};
-use crate::problem::{Problem, Result, placement};
+use crate::problem::{Problem, Result};
 
 /// The relative difference between the adjoint gradient and central differences that passes.
 pub const GRADIENT_TOLERANCE: f64 = 1e-6;
@@ -68,6 +69,8 @@ pub fn sizes(problem: &Problem) -> Sizes {
 /// random field near the prior mean. The direction is random plus the gradient, so that the derivative is not small.
 pub fn gradient_error(problem: &Problem) -> Result<f64> {
     const STEP: f64 = 2e-3;
+    const OFFSETS: [f64; 4] = [-2.0, -1.0, 1.0, 2.0];
+    const STENCIL: [f64; 4] = [1.0 / 12.0, -8.0 / 12.0, 8.0 / 12.0, -1.0 / 12.0];
     const ACCURACY: Accuracy = Accuracy::uniform(1e-12);
     let mut config = problem.config.clone();
     config.solver_tolerance = None;
@@ -76,28 +79,18 @@ pub fn gradient_error(problem: &Problem) -> Result<f64> {
 
     let data = &problem.data;
     let mean = problem.unknowns.with_guesses(problem.prior().mean());
-    let noise = Stream::new(config.seed, Purpose::Check).normal(mean.len(), 0, 2).values;
-    let field = |i: usize| mean[i] + 0.2 * noise[i][0];
-    let weight = |row: usize| data.groups[data.group_of[row]].scale.powi(-2);
-
-    let prediction = model.predict(&Batch::from_rows(mean.len(), 1, |i| Lanes::splat(field(i))), ACCURACY)?;
-    let residuals = data.residuals(&prediction.values);
-    let gradient = prediction
-        .linearisation
-        .pull_back(&residuals.map(|row, residual| -residual * weight(row)))?
-        .column(0);
-    let largest = crate::linalg::range(gradient.iter().map(|entry| entry.abs())).1.max(f64::MIN_POSITIVE);
+    let noise = Stream::new(config.seed, Purpose::Check).normals(mean.len(), 0..2);
+    let field: Vec<f64> = (0..mean.len()).map(|i| mean[i] + 0.2 * noise[(i, 0)]).collect();
+    let weights: Vec<f64> = data.group_of.iter().map(|&group| data.groups[group].scale.powi(-2)).collect();
+    let prediction = model.linearise(&field, ACCURACY)?;
+    let scores = Mat::of(data.residuals(&prediction.values)).scaled_rows(&weights);
+    let gradient = prediction.linearisation.pull_back(&scores.scaled(-1.0))?.into_values();
+    let largest = linalg::peak(&gradient).max(f64::MIN_POSITIVE);
     let direction: Vec<f64> =
-        gradient.iter().zip(&noise).map(|(entry, noise)| entry / largest + 0.1 * noise[1]).collect();
-
-    let steps = Lanes([-2.0, -1.0, 1.0, 2.0]) * STEP;
-    let shifted = model
-        .predict(
-            &Batch::from_rows(mean.len(), 4, |i| Lanes::splat(field(i)) + steps * direction[i]),
-            ACCURACY,
-        )?
-        .values;
-    let misfits = data.residuals(&shifted).sum(|row, residual| residual * residual * (weight(row) / 2.0));
-    let difference = (misfits * Lanes([1.0, -8.0, 8.0, -1.0])).total() / (12.0 * STEP);
-    Ok(crate::linalg::relative_distance(&[difference], &[crate::linalg::dot(&gradient, &direction)]))
+        gradient.iter().zip(noise.column(1)).map(|(entry, noise)| entry / largest + 0.1 * noise).collect();
+    let shifted = Mat::from_fn(mean.len(), OFFSETS.len(), |i, j| field[i] + OFFSETS[j] * STEP * direction[i]);
+    let residuals = model.predict(&shifted, ACCURACY)?.shifted(-1.0, &data.values);
+    let misfits = residuals.map(|_, _, residual| residual * residual / 2.0).weighted_sums(&weights);
+    let difference = linalg::dot(&misfits, &STENCIL) / STEP;
+    Ok(linalg::relative_distance(&[difference], &[linalg::dot(&gradient, &direction)]))
 }

@@ -3,14 +3,15 @@
 //! The flow is linearised at the posterior mean. With S = J·Σ·Jᵀ in units of the noise, a set of measurements
 //! gains ½·log det(I + S) nats, and taking one updates S by a Schur complement.
 
-use crate::linalg::Mat;
-
 use crate::io::observations::{Observations, Quantity, Site};
-use crate::linalg::{self, Batch, dense};
+use crate::linalg::{self, Mat, WIDE, dense, runs};
 use crate::mesh::Point;
 use crate::model::{Accuracy, Model};
-use crate::problem::placement::{self, Placement};
-use crate::problem::{Error, Notes, Progress, Result, memory, synthetic, well_field};
+use crate::problem::domain::well_field;
+use crate::problem::flow::placement::{self, Placement};
+use crate::problem::memory;
+use crate::problem::observations::synthetic;
+use crate::problem::{Error, Notes, Progress, Result};
 use crate::result::Outcome;
 
 /// The most candidate measurements, which bounds the dense matrix S.
@@ -180,38 +181,33 @@ pub fn design(
         linalg::dot(&volumes, &outcome.fit.statistics.std.iter().map(|std| std * std).collect::<Vec<_>>());
 
     let model = problem.setting().model(&table, Placement::Strict(notes))?;
-    let jacobian =
-        model.predict(&Batch::from_columns(&[&outcome.fit.estimate.mean]), ACCURACY)?.linearisation;
+    let jacobian = model.linearise(&outcome.fit.estimate.mean, ACCURACY)?.linearisation;
     let posterior = outcome.posterior()?;
+    let units: Vec<f64> = sigmas.iter().map(|sigma| sigma.recip()).collect();
     // Σ·Jᵀ for some rows, in units of their noise.
-    let responses = |rows: &[usize]| {
-        let units = Batch::picks(total, rows).map(|row, unit| unit * sigmas[row].recip());
-        posterior.apply(&jacobian.pull_back(&units)?)
-    };
-    let mut matrix = Mat::zeros(total, total);
-    for (first, width) in Batch::split(total) {
-        let response = responses(&(first..first + width).collect::<Vec<_>>())?;
-        dense::set_columns(
-            &mut matrix,
-            first,
-            &jacobian.push_forward(&response)?.map(|row, change| change * sigmas[row].recip()),
+    let responses =
+        |rows: &[usize]| posterior.apply(&jacobian.pull_back(&Mat::picks(total, rows).scaled_rows(&units))?);
+    let mut matrix = Mat::with_room(total, total);
+    for some in runs(0..total, WIDE) {
+        matrix.append(
+            jacobian.push_forward(&responses(&Vec::from_iter(some.clone()))?)?.scaled_rows(&units).view(),
         );
-        progress(first + width, total);
+        progress(some.end, total);
     }
-    matrix = Mat::from_fn(total, total, |i, j| (matrix[(i, j)] + matrix[(j, i)]) / 2.0);
+    matrix = matrix.symmetric_part();
+
     let chosen = choose(matrix.clone(), &rows_of, count);
 
     // The variance falls by the diagonal of R·(I + S)⁻¹·Rᵀ, for the chosen rows' responses R.
     let rows: Vec<usize> = chosen.iter().flat_map(|choice| rows_of[choice.0].iter().copied()).collect();
-    let mut weighted = Mat::zeros(volumes.len(), rows.len());
-    for (first, width) in Batch::split(rows.len()) {
-        dense::set_columns(
-            &mut weighted,
-            first,
-            &problem
+    let mut weighted = Mat::with_room(volumes.len(), rows.len());
+    for some in rows.chunks(WIDE) {
+        weighted.append(
+            problem
                 .unknowns
-                .log_k(&responses(&rows[first..first + width])?)
-                .map(|i, value| value * volumes[i].max(0.0).sqrt()),
+                .log_k(&responses(some)?)
+                .map(|i, _, value| value * volumes[i].max(0.0).sqrt())
+                .view(),
         );
     }
     let overlap = dense::product(weighted.transpose(), weighted.view());

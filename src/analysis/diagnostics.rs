@@ -6,9 +6,9 @@ use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
 use crate::inference::Fit;
-use crate::inference::outliers::LeftOut;
+use crate::inference::posterior::LeftOut;
 use crate::io::observations::Measurement;
-use crate::linalg::{self, Batch};
+use crate::linalg;
 use crate::model::Data;
 use crate::problem::Problem;
 use crate::result::summary::{Holdout, Outlier, Residuals};
@@ -16,12 +16,12 @@ use crate::result::summary::{Holdout, Outlier, Residuals};
 /// The half-width of a normal's 95 % interval, in standard deviations.
 pub const Z_95: f64 = 1.959_963_984_540_054;
 
-fn raw_residuals(problem: &Problem, fit: &Fit) -> Batch {
-    problem.data.residuals(&Batch::from_columns(&[&fit.statistics.predictions]))
+fn raw_residuals(problem: &Problem, fit: &Fit) -> Vec<f64> {
+    problem.data.residuals(&fit.statistics.predictions)
 }
 
 fn noise_variance(data: &Data, fit: &Fit, row: usize) -> f64 {
-    data.noise_variance(&fit.estimate.hyper.noise, row)
+    data.noise_variance(fit.estimate.hyper.noise(), row)
 }
 
 /// What the other measurements predict for each. Where the method does not know, the fit's own residuals stand in.
@@ -30,8 +30,8 @@ pub fn left_out(problem: &Problem, fit: &Fit) -> LeftOut {
     if !estimate.left_out.residuals.is_empty() {
         return estimate.left_out.clone();
     }
-    let residuals = raw_residuals(problem, fit).column(0);
-    LeftOut::from_effective(&problem.data, &estimate.hyper.noise, &residuals, &estimate.effective_parameters)
+    let residuals = raw_residuals(problem, fit);
+    LeftOut::from_effective(&problem.data, estimate.hyper.noise(), &residuals, &estimate.effective_parameters)
 }
 
 pub(super) fn outliers(problem: &Problem, fit: &Fit) -> Vec<Outlier> {
@@ -41,8 +41,7 @@ pub(super) fn outliers(problem: &Problem, fit: &Fit) -> Vec<Outlier> {
         let predicted = fit.statistics.predictions[problem.rows.measurement(row)];
         Outlier { line: table.sites[site].line, quantity: quantity.column().into(), value, predicted }
     };
-    let discounted = problem.data.fitted_rows().filter(|&row| problem.data.is_outlier(row));
-    problem.rows.condensed.spikes.iter().copied().chain(discounted).map(describe).collect()
+    problem.outliers().map(describe).collect()
 }
 
 pub(super) fn residuals(problem: &Problem, fit: &Fit) -> Residuals {
@@ -54,7 +53,7 @@ pub(super) fn residuals(problem: &Problem, fit: &Fit) -> Residuals {
     let ordinary = || data.fitted_rows().filter(|&row| !data.is_outlier(row));
     for row in ordinary() {
         let measurement = problem.measurement(row);
-        let standardised = raw.values[row][0] / noise_variance(data, fit, row).sqrt();
+        let standardised = raw[row] / noise_variance(data, fit, row).sqrt();
         let site = &table.sites[measurement.site];
         // A cosine's neighbour is the same one at the nearest well, and an independent reading's is the next in time.
         let (among, position) = match problem.rows.sum(row) {
@@ -110,15 +109,11 @@ pub(super) fn holdout(problem: &Problem, fit: &Fit) -> Option<Holdout> {
     is_held_out.resize(data.values.len(), false);
     let unseen = Data { fitted: is_held_out, ..data.clone() };
     let variances = problem.noise_variances(fit);
-    let score =
-        |row: usize| raw.values[row][0].powi(2) / (variances[row] + fit.statistics.predictive_variances[row]);
+    let score = |row: usize| raw[row].powi(2) / (variances[row] + fit.statistics.predictive_variances[row]);
     let scores: Vec<f64> = unseen.fitted_rows().map(score).collect();
     let mut squares = BTreeMap::<&str, Vec<f64>>::new();
     for row in unseen.fitted_rows() {
-        squares
-            .entry(problem.measurement(row).quantity.family())
-            .or_default()
-            .push(raw.values[row][0].powi(2));
+        squares.entry(problem.measurement(row).quantity.family()).or_default().push(raw[row].powi(2));
     }
     (!scores.is_empty()).then(|| Holdout {
         measurements: scores.len(),
@@ -126,7 +121,7 @@ pub(super) fn holdout(problem: &Problem, fit: &Fit) -> Option<Holdout> {
             .iter()
             .map(|(&name, squares)| (name.to_owned(), linalg::mean(squares).sqrt()))
             .collect(),
-        predictive_residual: unseen.relative_residual(&[&raw]),
+        predictive_residual: unseen.relative_residual(&raw),
         coverage_95: scores.iter().filter(|&&score| score <= Z_95 * Z_95).count() as f64
             / scores.len() as f64,
         chi_squared: linalg::mean(&scores),

@@ -8,9 +8,10 @@ pub mod export;
 mod parameters;
 pub mod prediction;
 pub mod query;
+mod run;
 mod summary;
 #[cfg(test)]
 mod tests;
 pub mod verdict;
 
-pub use summary::summarise;
+pub use run::complete;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use super::answer::Answer;
 
-use crate::inference::{Fit, Form, Hyper};
+use crate::inference::{Fit, Form};
 use crate::linalg::{self, normal};
-use crate::model::{Law, PriorFamily, RUNG_SPACING, Scalar};
+use crate::model::{Hyper, Law, PriorFamily, RANGE_STEP, Scalar};
 use crate::problem::Problem;
 use crate::result::summary::Interval;
 
@@ -22,10 +22,10 @@ fn of_normal(mean: f64, variance: f64) -> Interval {
     Interval { mean, lower: mean - half, upper: mean + half }
 }
 
-/// The samples visit a few rungs only, so the interval is that of a log-normal with their moments.
+/// The samples visit a few values of its grid only, so the interval is that of a log-normal with their moments.
 fn of_ranges(ranges: &[f64]) -> Interval {
     let logarithms: Vec<f64> = ranges.iter().map(|range| range.ln()).collect();
-    let variance = linalg::standard_deviation(&logarithms).powi(2) + RUNG_SPACING.powi(2) / 12.0;
+    let variance = linalg::standard_deviation(&logarithms).powi(2) + RANGE_STEP.powi(2) / 12.0;
     of_log_normal(linalg::mean(&logarithms), variance)
 }
 
@@ -46,9 +46,12 @@ fn draws(fit: &Fit, index: usize) -> Option<Vec<f64>> {
 pub(super) fn scalar_moments(problem: &Problem, fit: &Fit) -> Vec<(f64, f64)> {
     let variance = |index: usize| match draws(fit, index) {
         Some(draws) => linalg::standard_deviation(&draws).powi(2),
-        None => {
-            fit.parameters.scalar_variances.get(index - problem.unknowns.nodes).copied().unwrap_or(f64::NAN)
-        }
+        None => fit
+            .parameters
+            .scalar_variances
+            .get(index - problem.unknowns.first_scalar())
+            .copied()
+            .unwrap_or(f64::NAN),
     };
     problem.unknowns.indexed().map(|(index, _)| (fit.estimate.mean[index], variance(index))).collect()
 }
@@ -88,14 +91,14 @@ pub(super) fn intervals(problem: &Problem, fit: &Fit) -> BTreeMap<String, Interv
     let mut add = |key: &str, interval: Option<Interval>| {
         intervals.extend(interval.map(|interval| (key.to_owned(), interval)))
     };
-    if priors.fixed_precision(0).is_none() {
-        match values(&|hyper| priors.sigma(hyper.rung, hyper.prior)) {
+    if priors.learns_precision() {
+        match values(&|hyper| priors.sigma(hyper)) {
             Some(sigmas) => add("prior.sigma", Some(of_samples(sigmas))),
-            None => add("prior.precision", values(&|hyper| Some(hyper.prior)).map(of_samples)),
+            None => add("prior.precision", values(&|hyper| Some(hyper.prior())).map(of_samples)),
         }
     }
     if priors.learns_range() {
-        add("prior.range", values(&|hyper| priors.range(hyper.rung)).map(|ranges| of_ranges(&ranges)));
+        add("prior.range", values(&|hyper| priors.range(hyper.shape())).map(|ranges| of_ranges(&ranges)));
     }
     add("prior.mean", level(problem, fit).map(|(mean, variance)| of_normal(mean, variance)));
     for ((index, scalar), moments) in problem.unknowns.indexed().zip(scalar_moments(problem, fit)) {
@@ -105,7 +108,7 @@ pub(super) fn intervals(problem: &Problem, fit: &Fit) -> BTreeMap<String, Interv
         (0..data.groups.len()).filter(|&group| data.groups[group].fixed_precision.is_none()).collect();
     for &group in &learned {
         let suffix = if learned.len() > 1 { format!(".{}", data.groups[group].name) } else { String::new() };
-        add(&format!("noise.precision{suffix}"), values(&|hyper| Some(hyper.noise[group])).map(of_samples));
+        add(&format!("noise.precision{suffix}"), values(&|hyper| Some(hyper.noise()[group])).map(of_samples));
     }
     intervals
 }

@@ -7,11 +7,12 @@ use crate::config::{Config, Located, WellConfig};
 use crate::flow::{Control, Flow, Sensor};
 use crate::inference::{self, InferenceError};
 use crate::io::observations::{Observations, Quantity, Site};
-use crate::linalg::{Batch, Lanes};
+use crate::linalg::{Mat, runs};
 use crate::model::{Accuracy, Model, Prediction};
-use crate::problem::placement::{self, Placement};
-use crate::problem::setting::Setting;
-use crate::problem::{Error, Result, well_field};
+use crate::problem::domain::well_field;
+use crate::problem::flow::placement::{self, Placement};
+use crate::problem::flow::setting::Setting;
+use crate::problem::{Error, Result};
 use crate::ranks;
 use crate::result::Posterior;
 
@@ -19,6 +20,9 @@ const ACCURACY: Accuracy = Accuracy::uniform(1e-4);
 
 /// The shares of their deviations that samples keep, one after the other, if the solver cannot take them whole.
 const SHRINKAGES: [f64; 4] = [1.0, 0.5, 0.25, 0.1];
+
+/// The samples of one task.
+const AT_ONCE: usize = 4;
 
 /// What to predict, and under which wells.
 pub struct Scenario {
@@ -40,11 +44,11 @@ fn predict(
     model: &Flow,
     at_mean: &Prediction,
     posterior: &Posterior,
-    samples: &Batch,
-) -> inference::Result<Batch> {
-    let mut values = model.predict(samples, ACCURACY)?.values;
+    samples: &Mat,
+) -> inference::Result<Mat> {
+    let mut values = model.predict(samples, ACCURACY)?;
     if let Some(pull) = posterior.pull_to_data(samples)? {
-        values.add_scaled(Lanes::splat(1.0), &at_mean.linearisation.push_forward(&pull)?);
+        values.add_scaled(1.0, &at_mean.linearisation.push_forward(&pull)?);
     }
     Ok(values)
 }
@@ -55,18 +59,18 @@ impl Inquiry<'_> {
         let outcome = self.outcome;
         let mean = &outcome.fit.estimate.mean;
         let count = outcome.chains().map_or(self.samples, |chains| chains.count().min(self.samples));
-        let at_mean = model.predict(&Batch::from_columns(&[mean]), ACCURACY)?;
+        let at_mean = model.linearise(mean, ACCURACY)?;
         let posterior = outcome.posterior()?;
-        let mut values = vec![Vec::new(); at_mean.values.rows()];
+        let mut values = vec![Vec::new(); at_mean.values.len()];
         let mut extrapolated = 0;
         let solvers = [model.solver(), outcome.problem.model.solver()];
         let hints = solvers.map(|solver| solver.hints());
-        // The share of its deviations that a batch keeps, and what it predicts.
-        let push = |(first, width): (usize, usize)| -> inference::Result<(f64, Batch)> {
+        // The share of its deviations that some samples keep, and what they predict.
+        let push = |some: std::ops::Range<usize>| -> inference::Result<(f64, Mat)> {
             solvers.iter().zip(&hints).for_each(|(solver, hints)| solver.follow(hints));
-            let samples = posterior.sample(outcome.problem.config.seed, first, width)?;
+            let samples = posterior.sample(outcome.problem.config.seed, some)?;
             let attempt = |share: f64| {
-                let shrunk = samples.map(|i, x| x * share + Lanes::splat(mean[i] * (1.0 - share)));
+                let shrunk = samples.clone().scaled(share).shifted(1.0 - share, mean);
                 predict(model, &at_mean, &posterior, &shrunk).map(|found| (share, found))
             };
             let mut result = attempt(SHRINKAGES[0]);
@@ -77,16 +81,14 @@ impl Inquiry<'_> {
             }
             result
         };
-        for round in Batch::split(count).collect::<Vec<_>>().chunks(ranks::available()) {
-            let pushed = ranks::share_each(round.len(), |index| push(round[index]))?;
-            for (&(first, width), (share, found)) in round.iter().zip(pushed) {
-                extrapolated += if share < 1.0 { width } else { 0 };
-                for ((values, row), centre) in
-                    values.iter_mut().zip(&found.values).zip(&at_mean.values.values)
-                {
-                    values.extend(row.0[..width].iter().map(|value| centre[0] + (value - centre[0]) / share));
+        for round in Vec::from_iter(runs(0..count, AT_ONCE)).chunks(ranks::available()) {
+            let pushed = ranks::share_each(round.len(), |index| push(round[index].clone()))?;
+            for (some, (share, found)) in round.iter().zip(pushed) {
+                extrapolated += if share < 1.0 { some.len() } else { 0 };
+                for (row, (values, centre)) in values.iter_mut().zip(&at_mean.values).enumerate() {
+                    values.extend(found.columns().map(|sample| centre + (sample[row] - centre) / share));
                 }
-                (self.progress)(first + width, count);
+                (self.progress)(some.end, count);
             }
         }
         if extrapolated > 0 {

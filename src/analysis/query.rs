@@ -7,16 +7,16 @@ use crate::flow::BadValue;
 use crate::formula::Formula;
 use crate::io::observations::Observations;
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, Lanes};
+use crate::linalg::{Mat, WIDE, runs};
 use crate::mesh::Point;
-use crate::problem::placement::Placement;
+use crate::problem::flow::placement::Placement;
 use crate::problem::{Error, Notes, Progress, Result};
+use crate::ranks;
 use crate::result::Outcome;
-use crate::{inference, ranks};
 
 /// A stored result, with how sure and how thorough the answers are to be.
 pub struct Inquiry<'a> {
-    pub outcome: &'a Outcome,
+    pub outcome: &'a Outcome<'a>,
     /// The probability within each interval.
     pub level: f64,
     pub samples: usize,
@@ -30,8 +30,7 @@ impl Inquiry<'_> {
     fn functionals(&mut self, rows: &Csr) -> Result<Vec<(f64, f64)>> {
         let seed = self.outcome.problem.config.seed;
         let count = rows.rows();
-        let means =
-            sparse::multiply(rows, &Batch::from_columns(&[&self.outcome.fit.estimate.mean])).column(0);
+        let means = sparse::product(rows, &Mat::of(&self.outcome.fit.estimate.mean[..])).into_values();
         let posterior = self.outcome.posterior()?;
         let mut variances = vec![0.0; count];
         let is_exact = count <= self.samples;
@@ -42,26 +41,17 @@ impl Inquiry<'_> {
             ));
         }
         let columns = sparse::transpose(rows);
-        // What a batch of rows, or of samples, adds to the variances from some row on.
-        let part = |(first, width): (usize, usize)| -> inference::Result<(usize, Vec<f64>)> {
-            if is_exact {
-                let weights = sparse::multiply(&columns, &Batch::units(count, first, width));
-                return Ok((first, weights.dot(&posterior.apply(&weights)?).0[..width].to_vec()));
-            }
-            let values = sparse::multiply(rows, &posterior.sample(seed, first, width)?);
-            let square = |(&value, &mean): (&Lanes, &f64)| {
-                let deviation = (value - Lanes::splat(mean)) * values.mask();
-                (deviation * deviation).total() / self.samples as f64
-            };
-            Ok((0, values.values.iter().zip(&means).map(square).collect()))
-        };
         let total = count.min(self.samples);
-        for round in Batch::split(total).collect::<Vec<_>>().chunks(ranks::available()) {
-            let parts = ranks::share_each(round.len(), |index| part(round[index]))?;
-            for (&(first, width), (start, part)) in round.iter().zip(parts) {
-                variances[start..].iter_mut().zip(part).for_each(|(variance, part)| *variance += part);
-                (self.progress)(first + width, total);
+        for some in runs(0..total, if is_exact { WIDE } else { WIDE * ranks::available() }) {
+            if is_exact {
+                let weights = sparse::product(&columns, &Mat::picks(count, &Vec::from_iter(some.clone())));
+                variances[some.clone()].copy_from_slice(&weights.dots(&posterior.apply(&weights)?));
+            } else {
+                let deviations =
+                    sparse::product(rows, &posterior.sample(seed, some.clone())?).shifted(-1.0, &means);
+                deviations.scaled((total as f64).sqrt().recip()).add_squares_to(&mut variances);
             }
+            (self.progress)(some.end, total);
         }
         Ok(means
             .into_iter()
@@ -109,11 +99,7 @@ impl Inquiry<'_> {
         });
         let hyper = &self.outcome.fit.estimate.hyper;
         let in_middle = |cell: usize| {
-            problem.priors.unresolved_variance(
-                hyper.rung,
-                hyper.prior,
-                mesh.cell(cell)[mesh.nodes_per_cell() / 2] as usize,
-            )
+            problem.priors.unresolved_variance(hyper, mesh.cell(cell)[mesh.nodes_per_cell() / 2] as usize)
         };
         let unresolved: Vec<f64> = locations.iter().map(|location| in_middle(location.cell)).collect();
         self.answers(

@@ -7,7 +7,7 @@ use crate::model::Data;
 use crate::problem::Problem;
 use crate::result::summary::Summary;
 
-/// `seconds` is left for the caller, who knows when the run ends, and so is the verdict.
+/// The verdict is left to the caller.
 pub fn summarise(problem: &Problem, fit: &Fit, journal: &Journal, digest: String) -> Summary {
     let config = &problem.config;
     let data = &problem.data;
@@ -15,7 +15,7 @@ pub fn summarise(problem: &Problem, fit: &Fit, journal: &Journal, digest: String
     let history = &journal.history;
     let mut as_read = problem.rows.fitted.clone();
     as_read.resize(data.values.len(), false);
-    let noise = Data { fitted: as_read, ..data.clone() }.mean_precisions(&estimate.hyper.noise);
+    let noise = Data { fitted: as_read, ..data.clone() }.mean_precisions(estimate.hyper.noise());
     let solves_until = |record: Option<&Record>| record.map_or(0, |record| record.solves.total());
     let on_coarser_meshes =
         solves_until(history.iter().rfind(|record| record.dimension != estimate.mean.len()));
@@ -57,8 +57,8 @@ pub fn summarise(problem: &Problem, fit: &Fit, journal: &Journal, digest: String
         predictive_residual: history.last().map_or(0.0, |record| record.predictive_residual),
         noise_precision: noise[0],
         noise_precisions: data.groups.iter().map(|group| group.name.clone()).zip(noise).collect(),
-        prior_precision: estimate.hyper.prior,
-        prior_sigma: problem.priors.sigma(estimate.hyper.rung, estimate.hyper.prior),
+        prior_precision: estimate.hyper.prior(),
+        prior_sigma: problem.priors.sigma(&estimate.hyper),
         parameters: super::parameters::intervals(problem, fit),
         mcmc: if let Form::Chains(_, mixing) = &fit.form { Some(mixing.clone()) } else { None },
         effective_parameters: estimate.effective_parameters.iter().copied().reduce(|a, b| a + b),
@@ -79,7 +79,7 @@ pub fn summarise(problem: &Problem, fit: &Fit, journal: &Journal, digest: String
         verdict: None,
         checks: Vec::new(),
         outliers: diagnostics::outliers(problem, fit),
-        seconds: 0.0,
+        seconds: journal.seconds(),
         seconds_per_iteration: history.last().map_or(0.0, |record| record.seconds / record.iteration as f64),
         group: format!("{:08x}", crc32fast::hash(group.as_bytes())),
         digest,

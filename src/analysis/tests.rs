@@ -7,9 +7,9 @@ use super::prediction::Scenario;
 use super::query::Inquiry;
 use crate::fem::locate::Locator;
 use crate::io::observations::{Observations, Quantity};
-use crate::linalg::{Batch, dot, sparse};
+use crate::linalg::{dot, sparse};
 use crate::model::{Accuracy, Model};
-use crate::problem::placement::{self, Placement};
+use crate::problem::flow::placement::{self, Placement};
 use crate::result::Outcome;
 use crate::testing::{FIXED, SQUARE, column, dense_at_centre, inverse, matrix_of, problem, solve};
 
@@ -20,7 +20,7 @@ fn points() -> Observations {
     )
 }
 
-fn fitted() -> (Outcome, Mat) {
+fn fitted() -> (Outcome<'static>, Mat) {
     let outcome = solve(problem(SQUARE, &FIXED));
     let (_, covariance) = dense_at_centre(&outcome);
     (outcome, covariance)
@@ -40,9 +40,8 @@ fn pressures(outcome: &Outcome) -> (Vec<f64>, Mat) {
     let problem = &outcome.problem;
     let table = placement::measure_everywhere(&problem.config, &points(), &[Quantity::Pressure]);
     let model = problem.setting().model(&table, Placement::Nearest).unwrap();
-    let prediction =
-        model.predict(&Batch::from_columns(&[&outcome.fit.estimate.mean]), Accuracy::uniform(1e-8)).unwrap();
-    (prediction.values.column(0), matrix_of(81, |x| prediction.linearisation.push_forward(x).unwrap()))
+    let prediction = model.linearise(&outcome.fit.estimate.mean, Accuracy::uniform(1e-8)).unwrap();
+    (prediction.values, prediction.linearisation.push_forward(&Mat::identity(81)).unwrap())
 }
 
 #[test]

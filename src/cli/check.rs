@@ -22,7 +22,7 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     let config = arguments.config.load()?;
     directory::check_writable(&arguments.config.directory(&config))?;
     let problem = Problem::new(config, &mut console::note)?;
-    super::input_warnings(&problem).chain(problem.slips.doubts.clone()).for_each(console::warn);
+    problem.warnings().chain(problem.mistakes.doubts.clone()).for_each(console::warn);
     let mut report = json!(sizes(&problem));
     let error = arguments.gradient.then(|| gradient_error(&problem)).transpose()?;
     error.into_iter().for_each(|error| report["gradient_error"] = error.into());

@@ -7,17 +7,19 @@ use serde_json::json;
 
 use super::watcher::Watcher;
 use super::{ConfigArguments, console};
-use crate::analysis::verdict;
+use crate::analysis;
+use crate::analysis::verdict::{self, Emphasis};
 use crate::inference::Journal;
+use crate::inference::journal::Checkpoint;
+use crate::io::checkpoint::Contents;
 use crate::io::directory::{Directory, write_whole};
 use crate::io::{checkpoint, history};
-use crate::problem::{Error, Problem, Result};
+use crate::problem::{Error, Notes, Problem, Result};
 
 use crate::result::fingerprint::Fingerprint;
-use crate::result::resumption::{Resumption, is_digest_of};
-use crate::result::summary::{self, Status, Summary};
+use crate::result::resumption::{self, is_digest_of};
+use crate::result::summary::{self, Summary};
 use crate::result::{Outcome, POSTERIOR_H5, POSTERIOR_VTU};
-use crate::store::Store;
 use crate::{interruption, ranks, report};
 
 /// The summary comes first, because it is what marks a run as finished.
@@ -42,43 +44,25 @@ pub struct Arguments {
 }
 
 /// What the first rank tells the others: the digest of its problem, and the checkpoint to continue from.
-type Start = (String, Option<Store<'static>>);
+type Start = (String, Option<Contents>);
 
-fn digest_of(problem: &Problem) -> String {
-    Fingerprint::of(problem, &problem.config).digest(&problem.config)
-}
-
-/// The problem under the model that a checkpoint began with, and whether that checkpoint is only a start.
-fn as_resumed(problem: Problem, checkpoint: Option<&Store>, directory: &Path) -> Result<(Problem, bool)> {
-    let resumption = checkpoint.map(|store| Resumption::of(&problem, store, directory)).transpose()?;
-    match (resumption, problem.config.first_edition()) {
-        (Some(Resumption::FirstEdition), Some(config)) => {
-            console::note("this run began under bfr 0.1.0, and keeps its model; --force fits it anew".into());
-            Ok((Problem::new(config, &mut drop)?, false))
-        }
-        (Some(Resumption::AsStart), _) => {
-            console::note(
-                "this checkpoint is from bfr 0.1.0; its field serves as the start of a new fit".into(),
-            );
-            Ok((problem, true))
-        }
-        _ => Ok((problem, false)),
-    }
-}
-
-fn take_up(journal: &mut Journal, checkpoint: Option<Store<'static>>, is_start: bool) -> Result<()> {
-    checkpoint.map(|checkpoint| journal.resume(checkpoint)).transpose()?;
-    if is_start {
-        journal.restart_newton();
-    }
-    Ok(())
+/// The problem under the model that a checkpoint began with, and the state in that checkpoint.
+fn resumed(
+    problem: Problem<'static>,
+    contents: Option<Contents>,
+    directory: &Path,
+    notes: Notes,
+) -> Result<(Problem<'static>, Option<Checkpoint<'static>>)> {
+    let Some(contents) = contents else { return Ok((problem, None)) };
+    resumption::resume(problem, contents, directory, notes)
+        .map(|(problem, checkpoint)| (problem, Some(checkpoint)))
 }
 
 /// The part of every rank but the first, which writes nothing.
 fn assist(arguments: &Arguments) -> Result<()> {
     let problem = Problem::new(arguments.config.load()?, &mut drop)?;
     let Some((digest, checkpoint)) = ranks::from_first(None::<Start>)? else { return Ok(()) };
-    if digest != digest_of(&problem) {
+    if digest != Fingerprint::digest_of(&problem) {
         return Err(Error::Input(format!(
             "{}: the problem differs from the first rank's; give all ranks the same files and options, or set BFR_MPI=off for separate runs",
             problem.config.path.display()
@@ -87,11 +71,8 @@ fn assist(arguments: &Arguments) -> Result<()> {
     interruption::defer();
     super::signals::catch();
     let directory = arguments.config.directory(&problem.config);
-    let (mut problem, is_start) = as_resumed(problem, checkpoint.as_ref(), &directory)?;
-    let mut monitor = ();
-    let mut journal = Journal::new(&mut monitor);
-    take_up(&mut journal, checkpoint, is_start)?;
-    problem.infer(&mut journal).map(drop)
+    let (mut problem, checkpoint) = resumed(problem, checkpoint, &directory, &mut drop)?;
+    problem.infer(&mut Journal::new(&mut (), checkpoint)).map(drop)
 }
 
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
@@ -103,7 +84,7 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     crate::io::directory::check_writable(&arguments.config.directory(&config))?;
     let problem = Problem::new(config, &mut console::note)?;
     let directory = Directory::claim(&arguments.config.directory(&problem.config), console::warn)?;
-    super::input_warnings(&problem).for_each(console::warn);
+    problem.warnings().for_each(console::warn);
 
     if let Some(finished) =
         arguments.resume.then(|| ranks::alone(|| finished(&problem, &directory))).flatten()
@@ -112,35 +93,25 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
         console::note(format!("{} is finished already", directory.path().display()));
         return conclude(&finished, arguments, json);
     }
-    let start: Start = (digest_of(&problem), prepare(arguments, &directory)?);
+    let start: Start = (Fingerprint::digest_of(&problem), prepare(arguments, &directory)?);
     let checkpoint = ranks::from_first(Some(start))?.and_then(|start| start.1);
-    let (mut problem, is_start) = as_resumed(problem, checkpoint.as_ref(), directory.path())?;
-    let fingerprint = Fingerprint::of(&problem, &problem.config);
-    let digest = fingerprint.digest(&problem.config);
+    let (problem, checkpoint) = resumed(problem, checkpoint, directory.path(), &mut console::note)?;
 
-    let earlier = checkpoint.as_ref().map(Journal::history_in).transpose()?.unwrap_or_default();
-    let history = history::HistoryFile::create(&directory.file(history::FILE), &earlier)?;
+    let fingerprint = Fingerprint::of(&problem, &problem.config);
+    let earlier = checkpoint.as_ref().map_or(&[][..], |checkpoint| &checkpoint.history);
+    let history = history::HistoryFile::create(&directory.file(history::FILE), earlier)?;
+    let earlier_seconds = checkpoint.as_ref().map_or(0.0, |checkpoint| checkpoint.seconds);
     let mut watcher =
         Watcher::new(&directory, &fingerprint, history, problem.config.checkpoint_seconds, started);
-    let before_method = started.elapsed().as_secs_f64();
-    let mut journal = Journal::new(&mut watcher);
-    take_up(&mut journal, checkpoint, is_start)?;
-    let fit = problem
-        .infer(&mut journal)
-        .map(|fit| (crate::analysis::summarise(&problem, &fit, &journal, digest), fit));
-    let method_seconds = journal.seconds();
-    let history = journal.history;
-    let writing = Instant::now();
-    let (summary, fit) = watcher.conclude(fit)?;
-    problem.model.losses().into_iter().for_each(console::warn);
+    let outcome = analysis::complete(problem, Journal::new(&mut watcher, checkpoint));
+    let mut outcome = watcher.conclude(outcome)?;
+    outcome.problem.model.losses().into_iter().for_each(console::warn);
 
-    let mut outcome = Outcome { problem, fit, history, summary };
-    ranks::alone(|| verdict::judge(&mut outcome));
-    outcome.summary.seconds = before_method + method_seconds;
+    outcome.summary.seconds = earlier_seconds + started.elapsed().as_secs_f64();
     directory.remove(&[summary::FILE])?;
     outcome.write(directory.path())?;
     ranks::alone(|| super::report::write(&outcome, &directory.file(report::FILE)))?;
-    outcome.summary.seconds += writing.elapsed().as_secs_f64();
+    outcome.summary.seconds = earlier_seconds + started.elapsed().as_secs_f64();
     write_whole(&directory.file(summary::FILE), outcome.summary.to_json())?;
 
     if arguments.timings {
@@ -158,7 +129,7 @@ fn finished(problem: &Problem, directory: &Directory) -> Option<Summary> {
     let mut outcome =
         Outcome::read(directory.path()).inspect_err(|error| console::note(error.to_string())).ok()?;
     outcome.summary = summary;
-    verdict::judge_if_needed(&mut outcome);
+    verdict::judge_if_needed(&mut outcome).ok()?;
     Some(outcome.summary)
 }
 
@@ -171,14 +142,10 @@ fn conclude(summary: &Summary, arguments: &Arguments, json: bool) -> Result<()> 
     }
     console::print_object(&printed, json)?;
     for check in &summary.checks {
-        match (check.status, check.question.as_str()) {
-            // The input has had its warnings before the fit.
-            (Status::Pass, _) | (Status::Caution, verdict::INPUT) => {}
-            (Status::Caution, verdict::AGREEMENT) if !summary.outliers.is_empty() => {
-                console::warn(check.answer.clone())
-            }
-            (Status::Caution, _) => console::note(check.answer.clone()),
-            (Status::Fail, _) => console::warn(check.answer.clone()),
+        match verdict::emphasis(summary, check) {
+            Emphasis::None => {}
+            Emphasis::Note => console::note(check.answer.clone()),
+            Emphasis::Warning => console::warn(check.answer.clone()),
         }
     }
     let is_trusted = summary.verdict.as_ref().is_some_and(|verdict| verdict.trusted);
@@ -187,7 +154,7 @@ fn conclude(summary: &Summary, arguments: &Arguments, json: bool) -> Result<()> 
 }
 
 /// Clears the way for a run, and returns the checkpoint to continue from.
-fn prepare(arguments: &Arguments, directory: &Directory) -> Result<Option<Store<'static>>> {
+fn prepare(arguments: &Arguments, directory: &Directory) -> Result<Option<Contents>> {
     let force = arguments.config.force;
     if !arguments.resume {
         let files = [&RESULTS[..], &checkpoint::FILES].concat();

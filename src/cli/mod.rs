@@ -25,7 +25,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use crate::config::Config;
 use crate::io::directory::Directory;
 use crate::io::observations::Observations;
-use crate::problem::{Blame, Error, Problem, Result};
+use crate::problem::{Blame, Error, Result};
 use crate::ranks::{self, Ending};
 use crate::result::Outcome;
 
@@ -130,7 +130,7 @@ struct StoredArguments {
 }
 
 impl StoredArguments {
-    fn read(&self) -> Result<Outcome> {
+    fn read(&self) -> Result<Outcome<'static>> {
         let mut outcome = Outcome::read(&self.directory)?;
         warn_of(&outcome);
         if !self.urls.is_empty() {
@@ -138,11 +138,6 @@ impl StoredArguments {
         }
         Ok(outcome)
     }
-}
-
-/// What is wrong with a problem's input, as far as that shows without a fit.
-fn input_warnings(problem: &Problem) -> impl Iterator<Item = String> {
-    problem.slips.warnings.clone().into_iter().chain(problem.level.warning())
 }
 
 /// Reminds whoever questions a result of what limits it.
@@ -155,7 +150,11 @@ fn warn_of(outcome: &Outcome) {
 
 /// A table of positions in a result's mesh.
 fn read_points(path: &Path, outcome: &Outcome) -> Result<Observations> {
-    let points = crate::problem::sites::read(&outcome.problem.config, &outcome.problem.space.mesh, path)?;
+    let points = crate::problem::observations::sites::read(
+        &outcome.problem.config,
+        &outcome.problem.space.mesh,
+        path,
+    )?;
     points.notes.iter().cloned().for_each(console::note);
     Ok(points)
 }

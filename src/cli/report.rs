@@ -34,7 +34,7 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
         .iter()
         .try_for_each(|path| protect(path, arguments.force, "overwrite it with --force"))?;
     let mut outcome = Outcome::read(&arguments.directory)?;
-    crate::analysis::verdict::judge_if_needed(&mut outcome);
+    crate::analysis::verdict::judge_if_needed(&mut outcome)?;
     let _lock = arguments
         .output
         .is_none()

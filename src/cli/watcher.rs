@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::console;
 use super::progress::Progress;
+use crate::inference::journal::Checkpoint;
 use crate::inference::{self, Event, InferenceError, Monitor, Record};
 use crate::io::checkpoint;
 use crate::io::directory::Directory;
@@ -11,7 +12,7 @@ use crate::io::history::HistoryFile;
 use crate::io::number::significant;
 use crate::problem::{Blame, Result};
 use crate::result::fingerprint::Fingerprint;
-use crate::store::Store;
+use crate::result::resumption;
 use crate::timing::{self, Phase};
 
 pub struct Watcher<'a> {
@@ -85,11 +86,12 @@ impl<'a> Watcher<'a> {
         let (first, last, count) = self.iterating.unwrap_or((self.started, self.started, 0));
         let after = timing::take();
         format!(
-            "set-up: {:.2} s\n{count} iterations:\n{}statistics and output: {:.2} s\n{}",
+            "set-up: {:.2} s\n{count} iterations:\n{}statistics and output: {:.2} s\n{}counts:\n{}",
             (first - self.started).as_secs_f64(),
             timing::table(&self.phases, (last - first).as_secs_f64(), count),
             last.elapsed().as_secs_f64(),
             timing::table(&after, last.elapsed().as_secs_f64(), 1),
+            timing::counts(),
         )
     }
 
@@ -120,7 +122,11 @@ impl<'a> Watcher<'a> {
 }
 
 impl Monitor for Watcher<'_> {
-    fn notify<'s>(&mut self, event: Event, state: Option<&dyn Fn() -> Store<'s>>) -> inference::Result<()> {
+    fn notify<'s>(
+        &mut self,
+        event: Event,
+        state: Option<&dyn Fn() -> Checkpoint<'s>>,
+    ) -> inference::Result<()> {
         let failed = |error: crate::io::FileError| InferenceError::Monitor(error.into());
         self.follow(event).map_err(failed)?;
         let stop = crate::interruption::is_requested() && !matches!(event, Event::Ready);
@@ -129,9 +135,8 @@ impl Monitor for Watcher<'_> {
             || self.last_checkpoint.elapsed().as_secs_f64() >= self.checkpoint_seconds;
         if let Some(state) = state.filter(|_| due) {
             let _timer = timing::serial("checkpoints");
-            let mut store = state();
-            self.fingerprint.save(&mut store);
-            checkpoint::save(self.directory, &store).map_err(failed)?;
+            checkpoint::save(self.directory, |out| resumption::write(self.fingerprint, state(), out))
+                .map_err(failed)?;
             self.last_checkpoint = Instant::now();
         }
         if stop { Err(InferenceError::Interrupted) } else { Ok(()) }

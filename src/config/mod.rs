@@ -93,6 +93,14 @@ impl Config {
         Self::interpret(layers, path, edition)
     }
 
+    /// For a model that the library's user brings with its mesh. `text` has the other keys.
+    pub fn of_own_model(text: &str, seed: u64) -> Result<Self, ConfigError> {
+        const UNUSED_MESH: &str = "mesh = { kind = 'box', cells = [1, 1] }";
+        const SOURCE: &str = "the options";
+        let config = Self::parse(&format!("{UNUSED_MESH}\n{text}"), Path::new(SOURCE), Edition::Current)?;
+        Ok(Self { model: Some(Located { value: Service::default(), name: SOURCE.into() }), seed, ..config })
+    }
+
     fn interpret(layers: Layers, path: &Path, edition: Edition) -> Result<Self, ConfigError> {
         let (resolved, warnings) = Resolved::new(&layers, edition)?;
         let places = Places::new(&layers, path);

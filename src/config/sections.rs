@@ -6,7 +6,7 @@ use super::parts::{DataSource, Edition, FieldSource, MeshSource, Points, PriorCo
 use super::places::Places;
 use super::resolve::Resolved;
 
-use crate::inference::statistics::Draws;
+use crate::inference::posterior::statistics::Draws;
 use crate::inference::{self, HessianSolver, Method, NEWTON_STEPS, mcmc, svi};
 use crate::linalg::dot;
 use crate::mesh::generate::Shell;

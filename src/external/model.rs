@@ -1,11 +1,13 @@
-//! Servers as a forward model, with a request for each vector of a batch.
+//! Servers as a forward model, with a request for each column.
 
 use std::rc::Rc;
 
 use super::pool::Pool;
 use super::server::{Contract, Fault, Input, Server, Service};
-use crate::linalg::{Batch, Mat};
-use crate::model::{Accuracy, Effort, Failure, Linearisation, Model, Prediction, Solver, Solves, Stateless};
+use crate::linalg::Mat;
+use crate::model::{
+    Accuracy, Effort, Evaluation, Failure, Linearisation, Model, Prediction, Solver, Solves, Stateless, Weigh,
+};
 use crate::{interruption, ranks, timing};
 
 /// In the units of [`Effort`]: mostly the writing and reading of four vectors as text.
@@ -27,11 +29,11 @@ pub struct External {
 
 struct LinearisedAt<'a> {
     model: &'a External,
-    fields: Vec<Input>,
+    field: Input,
 }
 
-fn check_finite(batch: &Batch) -> Result<(), Failure> {
-    match batch.columns().flatten().all(f64::is_finite) {
+fn check_finite(values: &[f64]) -> Result<(), Failure> {
+    match values.iter().all(|value| value.is_finite()) {
         true => Ok(()),
         false => {
             Err(Failure { source: "a value for the model became infinite or NaN".into(), recoverable: true })
@@ -84,9 +86,9 @@ impl External {
     }
 
     /// The measured ones of each vector of outputs.
-    fn pick(&self, outputs: Vec<Vec<f64>>) -> Batch {
+    fn pick(&self, outputs: Vec<Vec<f64>>) -> Mat {
         let pick = |all: Vec<f64>| self.measured.iter().map(|&output| all[output]).collect::<Vec<f64>>();
-        Batch::from_columns(&outputs.into_iter().map(pick).collect::<Vec<_>>())
+        Mat::from_columns(self.measured.len(), outputs.into_iter().map(pick))
     }
 
     /// The transpose of [`External::pick`], for some rows with their weights.
@@ -95,18 +97,49 @@ impl External {
         weights.into_iter().for_each(|(row, weight)| all[self.measured[row]] = weight);
         all
     }
+
+    /// The predictions of some fields, and those fields as requests hold them.
+    fn solve(&self, fields: &Mat) -> Result<(Mat, Vec<Input>), Failure> {
+        check_finite(fields.values())?;
+        let fields: Vec<Input> = fields.columns().map(Input::new).collect();
+        self.solver.solves().add(Solves { forward: fields.len(), adjoint: 0 });
+        let outputs = self.call_all(fields.len(), &|server, index| server.evaluate(&fields[index]))?;
+        Ok((self.pick(outputs), fields))
+    }
+
+    /// Jᵀ·w for each column of weights, at that column's field.
+    fn adjoint<'a>(&self, weights: &Mat, field: impl Fn(usize) -> &'a Input + Sync) -> Result<Mat, Failure> {
+        check_finite(weights.values())?;
+        let weights: Vec<Vec<f64>> =
+            weights.columns().map(|own| self.spread(own.iter().copied().enumerate())).collect();
+        self.solver.solves().add(Solves { forward: 0, adjoint: weights.len() });
+        let gradients =
+            self.call_all(weights.len(), &|server, index| server.gradient(field(index), &weights[index]))?;
+        Ok(Mat::from_columns(self.contract.inputs, gradients))
+    }
 }
 
 impl Model for External {
-    fn predict(&self, fields: &Batch, _accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
-        check_finite(fields)?;
-        let fields: Vec<Input> = fields.columns().map(|field| Input::new(&field)).collect();
-        self.solver.solves().add(Solves { forward: fields.len(), adjoint: 0 });
-        let outputs = self.call_all(fields.len(), &|server, lane| server.evaluate(&fields[lane]))?;
+    fn linearise(&self, field: &[f64], _accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
+        let (values, mut fields) = self.solve(&Mat::of(field))?;
         Ok(Prediction {
-            values: self.pick(outputs),
-            linearisation: Rc::new(LinearisedAt { model: self, fields }),
+            values: values.into_values(),
+            linearisation: Rc::new(LinearisedAt { model: self, field: fields.remove(0) }),
         })
+    }
+
+    fn evaluate(
+        &self,
+        fields: &Mat,
+        _accuracy: Accuracy,
+        weigh: Option<Weigh>,
+    ) -> Result<Evaluation, Failure> {
+        let (values, fields) = self.solve(fields)?;
+        let weights = weigh
+            .into_iter()
+            .flat_map(|weigh| values.columns().enumerate().map(|(index, own)| weigh(index, own)));
+        let gradients = self.adjoint(&Mat::from_columns(values.nrows(), weights), |index| &fields[index])?;
+        Ok(Evaluation { values, gradients })
     }
 
     fn effort(&self, rows: usize) -> Effort {
@@ -118,34 +151,20 @@ impl Model for External {
     }
 }
 
-impl LinearisedAt<'_> {
-    fn field(&self, lane: usize) -> &Input {
-        &self.fields[lane.min(self.fields.len() - 1)]
-    }
-}
-
 impl Linearisation for LinearisedAt<'_> {
-    fn pull_back(&self, weights: &Batch) -> Result<Batch, Failure> {
-        check_finite(weights)?;
-        let model = self.model;
-        let weights: Vec<Vec<f64>> =
-            weights.columns().map(|own| model.spread(own.into_iter().enumerate())).collect();
-        model.solver.solves().add(Solves { forward: 0, adjoint: weights.len() });
-        let gradients = model
-            .call_all(weights.len(), &|server, lane| server.gradient(self.field(lane), &weights[lane]))?;
-        Ok(Batch::from_columns(&gradients))
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        self.model.adjoint(weights, |_| &self.field)
     }
 
-    fn push_forward(&self, directions: &Batch) -> Result<Batch, Failure> {
-        check_finite(directions)?;
-        let directions: Vec<Vec<f64>> = directions.columns().collect();
-        self.model.solver.solves().add(Solves { forward: directions.len(), adjoint: 0 });
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
+        check_finite(directions.values())?;
+        self.model.solver.solves().add(Solves { forward: directions.ncols(), adjoint: 0 });
         let request =
-            |server: &Server, lane: usize| server.apply_jacobian(self.field(lane), &directions[lane]);
-        Ok(self.model.pick(self.model.call_all(directions.len(), &request)?))
+            |server: &Server, index: usize| server.apply_jacobian(&self.field, directions.column(index));
+        Ok(self.model.pick(self.model.call_all(directions.ncols(), &request)?))
     }
 
-    /// More than a batch at once, which keeps any number of servers busy.
+    /// Many at once, which keeps any number of servers busy.
     fn gradients(&self, rows: &[usize]) -> Option<Result<Mat, Failure>> {
         let model = self.model;
         let mut matrix = Mat::zeros(model.contract.inputs, rows.len());
@@ -156,7 +175,7 @@ impl Linearisation for LinearisedAt<'_> {
                 return None;
             }
             let request = |server: &Server, index: usize| {
-                server.gradient(self.field(0), &model.spread([(round[index], 1.0)]))
+                server.gradient(&self.field, &model.spread([(round[index], 1.0)]))
             };
             match model.call_all(round.len(), &request) {
                 Ok(columns) => (first..)

@@ -19,8 +19,8 @@ const PROMPT: Duration = Duration::from_secs(30);
 /// The status with which a server passes on an exception of its model.
 const EXCEPTION: u16 = 500;
 
-/// Where a model is served.
-#[derive(Clone, Debug)]
+/// Where a model is served. One within this process has no servers.
+#[derive(Clone, Debug, Default)]
 pub struct Service {
     pub urls: Vec<String>,
     pub name: String,

@@ -109,7 +109,7 @@ impl Mass {
     /// M⁻¹·rhs. The spectrum is so narrow that adding the last remainder, scaled to its middle, cuts the
     /// error to about a fifth at no cost.
     pub fn solve(&self, rhs: Batch, tolerance: f64) -> Result<Batch, SolveError> {
-        let cg::Outcome { mut solution, remainder, .. } = cg::solve::<SolveError>(
+        let cg::Outcome { mut solution, remainder, .. } = cg::solve::<_, SolveError>(
             rhs,
             cg::Limits::of_residual(REMAINDER_GAIN * tolerance),
             |x| Ok(self.apply(x)),

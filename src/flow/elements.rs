@@ -3,8 +3,8 @@
 use super::mixed::Darcy;
 use super::pressure::PressureFlow;
 use super::sensor::NodalFlow;
-use crate::linalg::Batch;
-use crate::model::{Accuracy, Effort, Failure, Model, Prediction, Solver};
+use crate::linalg::{Batch, Mat};
+use crate::model::{Accuracy, Effort, Evaluation, Failure, Model, Prediction, Solver, Weigh};
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -55,25 +55,35 @@ impl Flow {
     /// transient flow is that at the latest sensor's time.
     pub fn solve_fully(
         &self,
-        field: &Batch,
+        field: &[f64],
         accuracy: Accuracy,
-    ) -> Result<(Batch, Vec<NodalFlow>, usize), Failure> {
+    ) -> Result<(Vec<f64>, Vec<NodalFlow>, usize), Failure> {
+        let field = &Batch::from_columns(&[field]);
         match self {
             Self::Mixed(model) => {
                 let (values, solution) = model.solve(field, accuracy)?;
-                Ok((values, solution.nodal_flows(), solution.iterations))
+                Ok((values.column(0), solution.nodal_flows(), solution.iterations))
             }
             Self::Pressure(model) => {
                 let (values, solution) = model.solve(field, accuracy)?;
-                Ok((values, solution.nodal_flows(), solution.iterations()))
+                Ok((values.column(0), solution.nodal_flows(), solution.iterations()))
             }
         }
     }
 }
 
 impl Model for Flow {
-    fn predict(&self, fields: &Batch, accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
-        self.model().predict(fields, accuracy)
+    fn linearise(&self, field: &[f64], accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
+        self.model().linearise(field, accuracy)
+    }
+
+    fn evaluate(
+        &self,
+        fields: &Mat,
+        accuracy: Accuracy,
+        weigh: Option<Weigh>,
+    ) -> Result<Evaluation, Failure> {
+        self.model().evaluate(fields, accuracy, weigh)
     }
 
     fn effort(&self, rows: usize) -> Effort {

@@ -1,34 +1,26 @@
 //! The inference methods. They see the physics, the prior and the noise through the traits of [`crate::model`].
+//!
+//! In the order of a run: a [`target`] is [`linearised`] again and again while [`fit`] finds its centre. Then [`laplace`],
+//! [`mcmc`] or [`svi`] gives a [`posterior`]. The [`journal`] keeps the history and the checkpoints of all.
 
-mod batches;
-mod conjugate;
-mod covariance;
-pub mod density;
 mod error;
-mod estimate;
-mod hyperprior;
-mod journal;
+pub mod fit;
+pub mod journal;
 pub mod laplace;
-pub mod level;
-mod linear;
+pub mod levels;
+pub mod linearised;
 pub mod mcmc;
-pub mod outliers;
-mod parameters;
-mod record;
+mod options;
+pub mod posterior;
 mod run;
 mod settings;
-pub mod statistics;
 pub mod svi;
-mod target;
-mod variances;
-mod walk;
+pub mod target;
 
-pub use covariance::Covariance;
 pub use error::{InferenceError, Result};
-pub use estimate::{Estimate, Hyper, Stop};
-pub use journal::{Event, Journal, Monitor};
-pub use parameters::Parameters;
-pub use record::Record;
+pub use journal::{Event, Journal, Monitor, Record};
+pub use options::Options;
+pub use posterior::{Covariance, Estimate, Parameters, Stop};
 pub use run::{Coarser, Fit, Form, infer};
 pub use settings::{Method, NEWTON_STEPS, Settings};
 pub use target::{HessianSolver, Level, Target};

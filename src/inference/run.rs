@@ -1,14 +1,15 @@
 //! A run, from the coarsest mesh to the statistics.
 
+use std::borrow::Cow;
+
 use super::error::Result;
-use super::estimate::Estimate;
 use super::journal::{Journal, Stage};
-use super::laplace::newton;
-use super::parameters::Parameters;
+use super::posterior::statistics::Statistics;
+use super::posterior::{Estimate, Parameters, Stop};
 use super::settings::{Method, Settings};
-use super::statistics::Statistics;
 use super::target::Target;
-use super::{laplace, mcmc, svi};
+use super::{fit, laplace, mcmc, svi};
+use crate::store::StoreError;
 
 /// The same problem on a coarser mesh, to find a start on.
 pub trait Coarser {
@@ -20,7 +21,7 @@ pub trait Coarser {
 
 /// How a posterior is spread about its mean.
 pub enum Form {
-    Variational(Box<dyn svi::Family>),
+    Variational(svi::Variational),
     Laplace(laplace::Approximation),
     Chains(mcmc::Samples, mcmc::Mixing),
 }
@@ -33,46 +34,64 @@ pub struct Fit {
     pub statistics: Statistics,
 }
 
+/// Goes back from the draws to the fit, if they began when that had reached a limit that is now higher.
+fn reopen_fit(target: &Target, max_steps: usize, journal: &mut Journal) {
+    let steps = journal.history.iter().filter(|record| record.dimension == target.dimension()).count();
+    if let Some(Stage::Sampling(state)) = &journal.saved
+        && state.estimate.stop == Stop::Limit
+        && steps < max_steps
+    {
+        let estimate = Estimate { mean: state.approximation.centre.clone(), ..state.estimate.clone() };
+        journal.saved = Some(Stage::Fit(Cow::Owned(fit::State::new(estimate, steps))));
+    }
+}
+
+/// Fits on each mesh in turn, from the coarsest or from that of a saved fit.
+fn fit_on_all(
+    finest: &Target,
+    mut coarser: Vec<Box<dyn Coarser + '_>>,
+    max_steps: usize,
+    journal: &mut Journal,
+) -> Result<Estimate> {
+    // Another release may have passed through other meshes, so the saved one is found by its size.
+    if let Some(dimension) = journal.saved.as_ref().map(|stage| stage.estimate().mean.len()) {
+        coarser.retain(|coarse| coarse.target().dimension() >= dimension);
+    }
+    let first = coarser.first().map_or(*finest, |coarse| coarse.target());
+    let mut state = match journal.take_up(&first) {
+        None => fit::first_state(&first)?,
+        Some(Stage::Fit(state)) if state.estimate.mean.len() == first.dimension() => state.into_owned(),
+        Some(_) => return Err(StoreError("estimate/mean".into()).into()),
+    };
+    // Each is dropped with its factors once it has served.
+    while !coarser.is_empty() {
+        let coarse = coarser.remove(0);
+        let finer = coarser.first().map_or(*finest, |coarse| coarse.target());
+        let reached = fit::run(&coarse.target(), state, fit::Goal::Start, max_steps, journal)?;
+        state = reached.carried(&coarse.target(), &finer, &|unknowns| coarse.prolong(unknowns));
+    }
+    Ok(fit::run(finest, state, fit::Goal::Centre, max_steps, journal)?.estimate)
+}
+
 /// Runs a method from the start, or from where the journal's checkpoint left it.
 pub fn infer(
     target: &Target,
-    coarser: Vec<Box<dyn Coarser>>,
+    coarser: Vec<Box<dyn Coarser + '_>>,
     settings: &Settings,
     journal: &mut Journal,
 ) -> Result<Fit> {
-    let mut start: Option<Estimate> = None;
-    if settings.uses_newton() {
-        let finest = coarser.len();
-        journal.extend_newton(target, settings.newton_steps)?;
-        let targets = coarser.iter().map(|coarse| coarse.target()).chain([*target]);
-        journal.find_mesh(&targets.map(|target| target.dimension()).collect::<Vec<_>>())?;
-        // Each is dropped with its factors once it has served.
-        for (index, coarse) in coarser.into_iter().enumerate() {
-            let target = coarse.target();
-            if journal.enter(Stage::Newton(index)) {
-                let mesh = newton::Mesh { is_finest: false, is_coarsest: index == 0 };
-                let mut estimate = newton::fit(&target, start, settings.newton_steps, mesh, journal)?;
-
-                let prior_mean = target.prior().mean();
-                estimate.mean = coarse
-                    .prolong(&estimate.mean.iter().zip(prior_mean).map(|(x, m)| x - m).collect::<Vec<_>>());
-                start = Some(estimate);
-            }
+    reopen_fit(target, settings.newton_steps, journal);
+    let centre = match &journal.saved {
+        None | Some(Stage::Fit(_)) if settings.uses_newton() => {
+            Some(fit_on_all(target, coarser, settings.newton_steps, journal)?)
         }
-        if journal.enter(Stage::Newton(finest)) {
-            let mesh = newton::Mesh { is_finest: true, is_coarsest: finest == 0 };
-            start = Some(newton::fit(target, start, settings.newton_steps, mesh, journal)?);
-        }
-    }
-    let data = match &start {
-        Some(estimate) => target.data.discounted(&estimate.discounts),
-        None => target.data.discounted(&journal.saved_discounts(target)?),
+        saved => saved.as_ref().map(|stage| stage.estimate().clone()),
     };
+    let data = target.data.discounted(centre.as_ref().map_or(&[], |centre| &centre.discounts));
     let target = &Target { data: &data, ..*target };
-    match &settings.method {
-        Method::Svi(svi) => {
-            journal.enter(Stage::Svi);
-            let (estimate, family) = svi::fit(target, svi, start, journal)?;
+    match (&settings.method, centre) {
+        (Method::Svi(svi), centre) => {
+            let (estimate, family) = svi::fit(target, svi, centre, journal)?;
             let statistics = svi::statistics(target, &estimate, &*family, settings.draws, journal)?;
             Ok(Fit {
                 estimate,
@@ -81,17 +100,16 @@ pub fn infer(
                 statistics,
             })
         }
-        Method::Laplace => {
-            journal.enter(Stage::Sampling);
+        (Method::Laplace, Some(centre)) => {
             let laplace::Sampled { estimate, approximation, parameters, statistics } =
-                laplace::statistics(target, start, settings.draws, journal)?;
+                laplace::statistics(target, centre, settings.draws, journal)?;
             Ok(Fit { estimate, form: Form::Laplace(approximation), parameters, statistics })
         }
-        Method::Mcmc(chains) => {
-            journal.enter(Stage::Chains);
+        (Method::Mcmc(chains), Some(centre)) => {
             let mcmc::Finished { estimate, samples, mixing, parameters, statistics } =
-                mcmc::run(target, start, chains, settings.draws.kept, journal)?;
+                mcmc::run(target, centre, chains, settings.draws.kept, journal)?;
             Ok(Fit { estimate, form: Form::Chains(samples, mixing), parameters, statistics })
         }
+        (_, None) => Err(StoreError("estimate".into()).into()),
     }
 }

@@ -1,6 +1,6 @@
 //! The choice of a method.
 
-use super::statistics::Draws;
+use super::posterior::statistics::Draws;
 use super::target::HessianSolver;
 use super::{mcmc, svi};
 
@@ -34,16 +34,6 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The recommended method.
-    pub fn laplace(kept_samples: usize) -> Self {
-        Self {
-            method: Method::Laplace,
-            newton_steps: NEWTON_STEPS,
-            hessian_solver: HessianSolver::Auto,
-            draws: Draws { for_variances: None, kept: kept_samples },
-        }
-    }
-
     pub fn uses_newton(&self) -> bool {
         !matches!(&self.method, Method::Svi(settings) if settings.start != svi::Start::Newton)
     }

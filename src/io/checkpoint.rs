@@ -1,90 +1,70 @@
-//! The checkpoint file: named arrays, streamed without a copy, under one checksum.
+//! The checkpoint file: a body that is streamed without a copy, under one checksum.
 //!
-//! All numbers are little-endian. The file is the magic `BFRCHECK`, a u64 version and a u64 count of arrays.
-//! Each array is a u64 type code, its name and its values, the last two each preceded by their length in
-//! bytes as a u64. The CRC-32 of all that comes last, as a u64. Every version keeps the first two numbers
-//! and the last, which tells a later release's checkpoint from a damaged one.
+//! All numbers are little-endian. The file is the magic `BFRCHECK`, a u64 version, the body, and the CRC-32 of all that as a
+//! u64. Every version keeps this frame, which tells a later release's checkpoint from a damaged one.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use super::FileError;
 use super::directory::{Directory, write_verified};
-use crate::store::{Array, Store};
+use crate::ranks::{Parcel, Reader};
 
 /// The newest checkpoint, and the one before it.
 pub const FILES: [&str; 2] = ["checkpoint.bin", "checkpoint.previous.bin"];
 const MAGIC: u64 = u64::from_le_bytes(*b"BFRCHECK");
-const VERSION: u64 = 1;
+/// Formats 1 and 2 both have the version 1 here, and differ in their arrays.
+pub const VERSION: u64 = 3;
+const WORD: usize = size_of::<u64>();
 
 const _: () = assert!(cfg!(target_endian = "little"), "arrays are written as they lie in memory");
 
-/// A reader or a writer that keeps the checksum of what has passed.
-struct Checked<T> {
-    inner: T,
+/// A sound checkpoint of this version or an earlier one.
+pub struct Contents {
+    pub version: u64,
+    pub body: Vec<u8>,
+}
+
+impl Parcel for Contents {
+    fn pack(&self, words: &mut Vec<u64>) {
+        (self.version as usize).pack(words);
+        Reader::put_all(&self.body, words);
+    }
+
+    fn unpack(reader: &mut Reader) -> Option<Self> {
+        Some(Self { version: reader.take::<usize>()? as u64, body: reader.take_all()? })
+    }
+}
+
+/// A writer that keeps the checksum of what has passed.
+struct Checked<W> {
+    inner: W,
     checksum: crc32fast::Hasher,
 }
 
-impl<T> Checked<T> {
-    fn new(inner: T) -> Self {
-        Self { inner, checksum: crc32fast::Hasher::new() }
+impl<W: Write> Write for Checked<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.inner.write(bytes).inspect(|&count| self.checksum.update(&bytes[..count]))
     }
 
-    fn sum(&self) -> u64 {
-        self.checksum.clone().finalize().into()
-    }
-}
-
-impl<W: Write> Checked<W> {
-    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.checksum.update(bytes);
-        self.inner.write_all(bytes)
-    }
-
-    fn put_sized(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.put(&(bytes.len() as u64).to_le_bytes())?;
-        self.put(bytes)
-    }
-}
-
-impl<R: Read> Checked<io::Take<R>> {
-    fn values<T: bytemuck::Pod>(&mut self, bytes: u64) -> io::Result<Vec<T>> {
-        if bytes > self.inner.limit() {
-            return Err(io::Error::other("it is cut short"));
-        }
-        let mut values = vec![T::zeroed(); bytes as usize / size_of::<T>()];
-        self.inner.read_exact(bytemuck::cast_slice_mut(&mut values))?;
-        self.checksum.update(bytemuck::cast_slice(&values));
-        Ok(values)
-    }
-
-    fn number(&mut self) -> io::Result<u64> {
-        Ok(self.values(8)?[0])
-    }
-
-    fn sized<T: bytemuck::Pod>(&mut self) -> io::Result<Vec<T>> {
-        self.number().and_then(|bytes| self.values(bytes))
-    }
-
-    /// Reads the checksum of all that came before.
-    fn verify(&mut self) -> io::Result<()> {
-        if self.sum() == self.number()? { Ok(()) } else { Err(io::Error::other("its checksum is wrong")) }
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
     }
 }
 
 /// Writes a new checkpoint. The last one becomes the previous one only once the new one is safe.
-pub fn save(directory: &Directory, store: &Store) -> Result<(), FileError> {
+pub fn save(
+    directory: &Directory,
+    body: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> Result<(), FileError> {
     let [newest, previous] = FILES.map(|name| directory.file(name));
-    let write = |file: &mut io::BufWriter<File>| {
-        let mut out = Checked::new(file);
-        out.put(bytemuck::cast_slice(&[MAGIC, VERSION, store.arrays.len() as u64]))?;
-        for (name, (array, _)) in &store.arrays {
-            out.put(&u64::from(array.code()).to_le_bytes())?;
-            out.put_sized(name.as_bytes())?;
-            out.put_sized(array.bytes())?;
-        }
-        out.put(&out.sum().to_le_bytes())
+    let write = |file: &mut BufWriter<File>| {
+        let mut out = BufWriter::new(Checked { inner: file, checksum: crc32fast::Hasher::new() });
+        out.write_all(bytemuck::cast_slice(&[MAGIC, VERSION]))?;
+        body(&mut out)?;
+        let Checked { inner, checksum } = out.into_inner().map_err(io::IntoInnerError::into_error)?;
+        inner.write_all(&u64::from(checksum.finalize()).to_le_bytes())
     };
     write_verified(&newest, write, |_| if newest.exists() { fs::rename(&newest, &previous) } else { Ok(()) })
 }
@@ -92,58 +72,42 @@ pub fn save(directory: &Directory, store: &Store) -> Result<(), FileError> {
 /// Why a checkpoint cannot be used.
 enum Unusable {
     /// Its contents are lost.
-    Damaged(io::Error),
+    Damaged(&'static str),
     /// It may be sound, so it must not be passed over.
     Refused(FileError),
 }
 
-impl From<io::Error> for Unusable {
-    fn from(cause: io::Error) -> Self {
-        Self::Damaged(cause)
+fn read(path: &Path) -> Result<Contents, Unusable> {
+    let mut bytes = fs::read(path).map_err(FileError::reading(path)).map_err(Unusable::Refused)?;
+    let end = bytes
+        .len()
+        .checked_sub(WORD)
+        .filter(|&end| end >= 2 * WORD)
+        .ok_or(Unusable::Damaged("it is cut short"))?;
+    let [magic, version, checksum] =
+        [0, WORD, end].map(|start| bytemuck::pod_read_unaligned::<u64>(&bytes[start..][..WORD]));
+    if magic != MAGIC {
+        return Err(Unusable::Damaged("it is not a checkpoint"));
     }
-}
-
-fn read(path: &Path) -> Result<Store<'static>, Unusable> {
-    let file = File::open(path).map_err(FileError::reading(path)).map_err(Unusable::Refused)?;
-    let length = file.metadata()?.len();
-    let mut input = Checked::new(BufReader::new(file).take(length));
-    match (input.number()?, input.number()?) {
-        (MAGIC, VERSION) => Ok(read_arrays(&mut input)?),
-        (MAGIC, version) => {
-            input.values::<u8>(input.inner.limit().saturating_sub(8))?;
-            input.verify()?;
-            let problem = format!("this checkpoint has format version {version}; resume it with a newer bfr");
-            Err(Unusable::Refused(FileError::in_file(path, problem)))
-        }
-        _ => Err(io::Error::other("it is not a checkpoint").into()),
+    if checksum != u64::from(crc32fast::hash(&bytes[..end])) {
+        return Err(Unusable::Damaged("its checksum is wrong"));
     }
-}
-
-fn read_arrays(input: &mut Checked<io::Take<impl Read>>) -> io::Result<Store<'static>> {
-    let mut store = Store::default();
-    for _ in 0..input.number()? {
-        let code = input.number()?;
-        let name = String::from_utf8_lossy(&input.sized()?).into_owned();
-        match code as u8 {
-            Array::F64_CODE => store.put(&name, input.sized::<f64>()?),
-            Array::F32_CODE => store.put(&name, input.sized::<f32>()?),
-            Array::U32_CODE => store.put(&name, input.sized::<u32>()?),
-            _ => store.put(&name, input.sized::<u8>()?),
-        }
+    if version > VERSION {
+        let problem = format!("this checkpoint has format version {version}; resume it with a newer bfr");
+        return Err(Unusable::Refused(FileError::in_file(path, problem)));
     }
-    input.verify().map(|()| store)
+    bytes.truncate(end);
+    bytes.drain(..2 * WORD);
+    Ok(Contents { version, body: bytes })
 }
 
 /// The newest sound checkpoint, if there is any checkpoint. Passing over a damaged one is reported to `warn`.
-pub fn load(
-    directory: &Directory,
-    mut warn: impl FnMut(String),
-) -> Result<Option<Store<'static>>, FileError> {
-    let mut damaged: Option<(PathBuf, io::Error)> = None;
+pub fn load(directory: &Directory, mut warn: impl FnMut(String)) -> Result<Option<Contents>, FileError> {
+    let mut damaged: Option<(PathBuf, &str)> = None;
     for path in FILES.map(|name| directory.file(name)).into_iter().filter(|path| path.exists()) {
         match (read(&path), damaged) {
-            (Ok(store), None) => return Ok(Some(store)),
-            (Ok(store), Some((newest, cause))) => {
+            (Ok(contents), None) => return Ok(Some(contents)),
+            (Ok(contents), Some((newest, cause))) => {
                 warn(
                     FileError::in_file(
                         &newest,
@@ -153,13 +117,13 @@ pub fn load(
                 );
                 // Otherwise the next save would put the damaged file in the sound one's place.
                 fs::remove_file(&newest).map_err(FileError::writing(&newest))?;
-                return Ok(Some(store));
+                return Ok(Some(contents));
             }
             (Err(Unusable::Refused(error)), _) => return Err(error),
             (Err(Unusable::Damaged(cause)), earlier) => damaged = earlier.or(Some((path, cause))),
         }
     }
-    let lost = |(path, cause): (PathBuf, io::Error)| {
+    let lost = |(path, cause): (PathBuf, &str)| {
         Err(FileError::in_file(
             &path,
             format!(

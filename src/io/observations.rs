@@ -94,6 +94,14 @@ impl Observations {
         }
     }
 
+    /// The outputs of a model, in their order and without places.
+    pub fn of_outputs(values: &[f64]) -> Self {
+        let measurement =
+            |(site, &value)| Measurement { site, quantity: Quantity::Value, value, sigma: None };
+        let measurements = values.iter().enumerate().map(measurement).collect();
+        Self { measurements, ..Self::at("the data", values.iter().map(|_| [f64::NAN; 3])) }
+    }
+
     pub fn positions(&self) -> Vec<Point> {
         self.sites.iter().map(|site| site.position).collect()
     }

@@ -1,10 +1,11 @@
 //! A few vectors of equal length, interleaved so that they fill the lanes of a SIMD register.
 
 use super::lanes::{LANES, Lanes};
+use super::matrix::{Mat, runs};
 use super::parallel::{self, TASK_ROWS};
 
-/// One to [`Batch::MAX_WIDTH`] vectors of equal length: the unit in which fields, predictions and
-/// gradients travel. Larger sets of samples are split into several batches.
+/// One to [`Batch::MAX_WIDTH`] vectors of equal length: the unit in which a model gets fields, and returns
+/// predictions and gradients. Larger sets of vectors are split into several batches.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Batch {
     /// The lanes beyond `width` hold finite values without meaning.
@@ -91,21 +92,9 @@ impl Batch {
         self.update(|row, value| value + factor * other.values[row]);
     }
 
-    /// The largest magnitude in each vector.
-    pub(crate) fn peaks(&self) -> Lanes {
-        self.values
-            .iter()
-            .fold(Lanes::ZERO, |peaks, row| Lanes::from_fn(|lane| peaks[lane].max(row[lane].abs())))
-    }
-
     /// The same vector in each of `width` lanes.
     pub(crate) fn repeat(vector: &[f64], width: usize) -> Self {
         Self::from_rows(vector.len(), width, |row| Lanes::splat(vector[row]))
-    }
-
-    /// The first rows, or all of them and then zeros.
-    pub(crate) fn resized(&self, rows: usize) -> Self {
-        Self::from_rows(rows, self.width, |row| self.values.get(row).copied().unwrap_or_default())
     }
 
     /// The same with the first vector in the lanes that hold none.
@@ -113,27 +102,59 @@ impl Batch {
         self.map(|_, row| Lanes::from_fn(|lane| row[if lane < self.width { lane } else { 0 }]))
     }
 
-    /// A unit vector for each of some indices.
-    pub(crate) fn picks(rows: usize, indices: &[usize]) -> Self {
-        let mut units = Self::zeros(rows, indices.len());
-        indices.iter().enumerate().for_each(|(lane, &row)| units.values[row][lane] = 1.0);
-        units
-    }
-
     /// One in the lanes that hold a vector, zero in the others.
     pub(crate) fn mask(&self) -> Lanes {
         Lanes::from_fn(|lane| f64::from(lane < self.width))
     }
+}
 
-    /// The first index and the width of each batch that `count` vectors are split into.
-    pub(crate) fn split(count: usize) -> impl Iterator<Item = (usize, usize)> {
-        (0..count).step_by(LANES).map(move |first| (first, LANES.min(count - first)))
+/// The passage between a matrix and the lanes of the kernels.
+impl Mat {
+    fn batch(&self, columns: std::ops::Range<usize>) -> Batch {
+        Batch::from_columns(&columns.map(|index| self.column(index)).collect::<Vec<_>>())
     }
 
-    /// The unit vectors `first..first + width`.
-    pub(crate) fn units(rows: usize, first: usize, width: usize) -> Self {
-        Self::from_rows(rows, width, |row| {
-            Lanes::from_fn(|lane| f64::from(lane < width && row == first + lane))
-        })
+    /// The columns as batches, of which all but the last are full.
+    pub fn batches(&self) -> impl Iterator<Item = Batch> {
+        runs(0..self.ncols(), LANES).map(|columns| self.batch(columns))
+    }
+
+    /// The images of the columns under a kernel, which gives `rows` values for each. Batches go side by side.
+    pub fn try_map_batches<E: Send>(
+        &self,
+        rows: usize,
+        kernel: &(dyn Fn(Batch) -> Result<Batch, E> + Sync),
+    ) -> Result<Self, E> {
+        let all: Vec<_> = runs(0..self.ncols(), LANES).collect();
+        let images = parallel::tasks(all.len(), |task| kernel(self.batch(all[task].clone())));
+        Ok(Self::from_batches(rows, &images.into_iter().collect::<Result<Vec<_>, E>>()?))
+    }
+
+    /// The same for a kernel that cannot fail.
+    pub fn map_batches(&self, rows: usize, kernel: &(dyn Fn(Batch) -> Batch + Sync)) -> Self {
+        let Ok(images) = self.try_map_batches::<std::convert::Infallible>(rows, &|batch| Ok(kernel(batch)));
+        images
+    }
+
+    /// The same for a kernel that takes one batch after the other.
+    pub fn map_in_turn<E>(
+        &self,
+        rows: usize,
+        mut kernel: impl FnMut(&Batch) -> Result<Batch, E>,
+    ) -> Result<Self, E> {
+        let images: Result<Vec<Batch>, E> = self.batches().map(|batch| kernel(&batch)).collect();
+        Ok(Self::from_batches(rows, &images?))
+    }
+
+    /// The inverse of [`Mat::batches`].
+    pub fn from_batches(rows: usize, batches: &[Batch]) -> Self {
+        let columns = batches.iter().map(Batch::width).sum();
+        Self::zeros(rows, columns).map(|row, column, _| batches[column / LANES].values[row][column % LANES])
+    }
+}
+
+impl From<&Batch> for Mat {
+    fn from(batch: &Batch) -> Self {
+        Self::from_batches(batch.rows(), std::slice::from_ref(batch))
     }
 }

@@ -1,16 +1,18 @@
 //! Sparse L·D·Lᵀ factors of four matrices with one pattern, one in each lane.
 //!
-//! The supernodes of a plane mesh are too small for matrix products to pay. Here every operation fills a register
-//! whatever their size. There is no pivoting, so an indefinite matrix needs an order that avoids zero pivots.
+//! The supernodes of a small mesh are too small for matrix products to pay. Here every operation fills a register
+//! whatever their size; `benches/factors.rs` compares that with four factors of `faer`'s. There is no pivoting, so an
+//! indefinite matrix needs an order that avoids zero pivots.
 
 use std::sync::Arc;
 
 use fearless_simd::{Simd, f64x4};
 
-use super::cholesky::Analysis;
+use super::cholesky::{Analysis, Supernode};
 use super::simd::{Vector, load, unload, vectorized};
 use super::sparse::Lists;
 use super::{Batch, Lanes, SolveError};
+use crate::timing::{self, Work};
 
 pub struct LaneFactor {
     analysis: Arc<Analysis>,
@@ -63,48 +65,51 @@ fn scale_row(row: &[Lanes], pivots: &[Lanes], scaled: &mut Vec<Lanes>) {
 impl LaneFactor {
     /// `entries` follow the items of `pattern`, which holds both triangles.
     pub fn new(pattern: &Lists, entries: &[Lanes], analysis: &Arc<Analysis>) -> Result<Self, SolveError> {
-        let tree = &analysis.supernodes;
+        timing::count(Work::SparseFactors, 1);
         let mut values = Vec::new();
         values.try_reserve_exact(analysis.entries()).map_err(|_| SolveError::TooLarge)?;
         let mut pivots = vec![Lanes::ZERO; pattern.count()];
         // Each row's place in the supernode at hand.
         let mut places = vec![0; pattern.count()];
+        // For each row, the earlier supernodes whose next row it is, with its index among theirs.
+        let mut waiting = vec![Vec::<(usize, usize)>::new(); pattern.count()];
         let mut scaled = Vec::new();
         let mut found = Vec::new();
-        vectorized!(simd => for node in 0..tree.count() {
-            let columns = tree.columns(node);
+        vectorized!(simd => for node in 0..analysis.supernode_count() {
+            let Supernode { columns, below, values: range } = analysis.supernode(node);
             let width = columns.len();
-            for (place, &row) in tree.rows.list(node).iter().enumerate() {
-                places[row as usize] = place;
+            for (place, row) in columns.clone().chain(below.iter().map(|&row| row as usize)).enumerate() {
+                places[row] = place;
             }
-            values.resize(tree.offsets[node + 1], Lanes::ZERO);
-            let (done, own) = values.split_at_mut(tree.offsets[node]);
+            values.resize(range.end, Lanes::ZERO);
+            let (done, own) = values.split_at_mut(range.start);
             for (j, column) in columns.clone().enumerate() {
-                for item in pattern.range(tree.order[column] as usize) {
-                    let row = tree.positions[pattern.items[item] as usize] as usize;
+                for item in pattern.range(analysis.order[column] as usize) {
+                    let row = analysis.positions[pattern.items[item] as usize] as usize;
                     if row >= column {
                         own[places[row] * width + j] = entries[item];
                     }
                 }
             }
-
-            for &earlier in tree.descendants.list(node) {
-                let earlier = earlier as usize;
-                let its_pivots = &pivots[tree.columns(earlier)];
-                let its_rows = tree.rows.list(earlier);
-                let panel = &done[tree.offsets[earlier]..tree.offsets[earlier + 1]];
-                let first = its_rows.partition_point(|&row| (row as usize) < columns.start);
-                for top in (first..its_rows.len()).take_while(|&top| (its_rows[top] as usize) < columns.end) {
-                    let below = &panel[top * its_pivots.len()..];
-                    scale_row(below, its_pivots, &mut scaled);
-                    products(simd, below, its_pivots.len(), &scaled, &mut found);
-                    let j = its_rows[top] as usize - columns.start;
-                    for (&row, &change) in its_rows[top..].iter().zip(&found) {
-                        own[places[row as usize] * width + j] -= change;
+            for column in columns.clone() {
+                for (earlier, first) in std::mem::take(&mut waiting[column]) {
+                    let its = analysis.supernode(earlier);
+                    let its_pivots = &pivots[its.columns];
+                    let panel = &done[its.values][its_pivots.len().pow(2)..];
+                    let end = its.below.partition_point(|&row| (row as usize) < columns.end);
+                    for top in first..end {
+                        let rest = &panel[top * its_pivots.len()..];
+                        scale_row(rest, its_pivots, &mut scaled);
+                        products(simd, rest, its_pivots.len(), &scaled, &mut found);
+                        let j = its.below[top] as usize - columns.start;
+                        for (&row, &change) in its.below[top..].iter().zip(&found) {
+                            own[places[row as usize] * width + j] -= change;
+                        }
                     }
+                    its.below.get(end).into_iter().for_each(|&row| waiting[row as usize].push((earlier, end)));
                 }
             }
-
+            below.first().into_iter().for_each(|&row| waiting[row as usize].push((node, 0)));
             for j in 0..width {
                 let below = &mut own[j * width..];
                 scale_row(&below[..j], &pivots[columns.clone()], &mut scaled);
@@ -129,32 +134,33 @@ impl LaneFactor {
 
     /// Each lane is solved with its own matrix.
     pub fn solve(&self, rhs: &Batch) -> Batch {
-        let tree = &self.analysis.supernodes;
-        let mut x = rhs.map(|i, _| rhs.values[tree.order[i] as usize]).values;
+        timing::count(Work::SparseSolves, 1);
+        let analysis = &*self.analysis;
+        let mut x = rhs.map(|i, _| rhs.values[analysis.order[i] as usize]).values;
         let mut work = Vec::new();
         vectorized!(simd => {
-            for node in 0..tree.count() {
-                let columns = tree.columns(node);
+            for node in 0..analysis.supernode_count() {
+                let Supernode { columns, below, values } = analysis.supernode(node);
                 let width = columns.len();
-                let (top, below) = self.values[tree.offsets[node]..tree.offsets[node + 1]].split_at(width * width);
+                let (top, rest) = self.values[values].split_at(width * width);
                 let own = &mut x[columns];
                 for j in 1..width {
                     let known = unload(dot(simd, &top[j * width..], &own[..j]));
                     own[j] -= known;
                 }
-                products(simd, below, width, own, &mut work);
-                for (&row, &change) in tree.rows.list(node)[width..].iter().zip(&work) {
+                products(simd, rest, width, own, &mut work);
+                for (&row, &change) in below.iter().zip(&work) {
                     x[row as usize] -= change;
                 }
             }
-            for node in (0..tree.count()).rev() {
-                let columns = tree.columns(node);
+            for node in (0..analysis.supernode_count()).rev() {
+                let Supernode { columns, below, values } = analysis.supernode(node);
                 let width = columns.len();
-                let panel = &self.values[tree.offsets[node]..tree.offsets[node + 1]];
+                let panel = &self.values[values];
                 work.clear();
                 work.extend(columns.clone().map(|j| x[j] * self.pivots[j].map(f64::recip)));
-                for (place, &row) in tree.rows.list(node).iter().enumerate().rev() {
-                    let known = load(simd, &-if place < width { work[place] } else { x[row as usize] });
+                for place in (0..width + below.len()).rev() {
+                    let known = load(simd, &-if place < width { work[place] } else { x[below[place - width] as usize] });
                     for (target, entry) in work[..place.min(width)].iter_mut().zip(&panel[place * width..]) {
                         *target = unload(load(simd, entry).fma(known, load(simd, target)));
                     }
@@ -162,6 +168,6 @@ impl LaneFactor {
                 x[columns].copy_from_slice(&work);
             }
         });
-        rhs.map(|i, _| x[tree.positions[i] as usize])
+        rhs.map(|i, _| x[analysis.positions[i] as usize])
     }
 }

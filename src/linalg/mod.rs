@@ -1,9 +1,8 @@
-//! Batches of vectors, Krylov solvers and sparse factors.
+//! Matrices, Krylov solvers, factors, and the batches that kernels work on.
 
+mod backend;
 mod batch;
 pub mod cg;
-pub mod cholesky;
-pub mod dense;
 pub mod gmres;
 pub mod lane_factor;
 mod lanes;
@@ -12,22 +11,19 @@ pub mod multigrid;
 pub mod node;
 pub mod normal;
 pub mod ordering;
-mod panel;
 pub mod parallel;
 mod parcels;
-mod quad;
 pub mod random;
-mod schedule;
 pub mod simd;
 pub mod sparse;
-mod supernodes;
 #[cfg(test)]
 mod tests;
 pub mod triangular;
 
+pub use backend::{cholesky, dense};
 pub use batch::Batch;
 pub use lanes::{LANES, Lanes};
-pub use matrix::{Mat, View};
+pub use matrix::{Mat, View, WIDE, runs};
 
 /// The value below which a share of some values lie. There must be some.
 pub fn quantile(mut values: Vec<f64>, share: f64) -> f64 {
@@ -78,4 +74,19 @@ pub fn relative_distance(a: &[f64], b: &[f64]) -> f64 {
     let squared: f64 = a.iter().zip(b).map(|(a, b)| (a - b).powi(2)).sum();
     let reference = dot(b, b);
     if reference > 0.0 { (squared / reference).sqrt() } else { squared.sqrt() }
+}
+
+/// The largest magnitude among some values.
+pub fn peak(values: &[f64]) -> f64 {
+    values.iter().fold(0.0, |peak, value| peak.max(value.abs()))
+}
+
+/// a − b.
+pub fn difference(a: &[f64], b: &[f64]) -> Vec<f64> {
+    a.iter().zip(b).map(|(a, b)| a - b).collect()
+}
+
+/// sum += factor·other.
+pub fn add_scaled(sum: &mut [f64], factor: f64, other: &[f64]) {
+    sum.iter_mut().zip(other).for_each(|(sum, other)| *sum += factor * other);
 }

@@ -39,7 +39,7 @@ struct Level {
 pub struct Multigrid {
     levels: Vec<Level>,
     coarsest_matrix: Csr,
-    coarsest: Cholesky<f64>,
+    coarsest: Cholesky,
 }
 
 impl Multigrid {
@@ -56,7 +56,7 @@ impl Multigrid {
             levels.push(Level { jacobi: scaled_jacobi(&matrix), matrix, prolongation, restriction });
             matrix = coarse;
         }
-        let _timer = timing::parallel("coarse factorisation");
+        let _timer = timing::serial("coarse factorisation");
         let coarsest =
             Cholesky::new(&matrix, &analyse(&matrix, previous.map(|previous| &previous.coarsest.analysis))?)?;
         Ok(Self { levels, coarsest_matrix: matrix, coarsest })
@@ -75,6 +75,11 @@ impl Multigrid {
         self.levels.is_empty()
     }
 
+    /// The factor of the whole matrix, if it [is exact](Self::is_exact).
+    pub fn factor(&self) -> Option<&Cholesky> {
+        self.is_exact().then_some(&self.coarsest)
+    }
+
     /// One V-cycle from zero.
     pub fn cycle(&self, rhs: &Batch) -> Batch {
         self.cycle_from(0, rhs)
@@ -82,8 +87,8 @@ impl Multigrid {
 
     fn cycle_from(&self, depth: usize, rhs: &Batch) -> Batch {
         let Some(level) = self.levels.get(depth) else {
-            let _timer = timing::parallel("coarse solve");
-            return self.coarsest.solve(rhs);
+            let _timer = timing::serial("coarse solve");
+            return self.coarsest.solve_batch(rhs);
         };
         let relax = |x: &Batch, weight: f64| {
             sparse::multiply_then(&level.matrix, x, |i, product| {

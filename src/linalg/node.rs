@@ -5,7 +5,6 @@ use std::ops::{Add, Div, Mul, Sub};
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x4, f32x16, f64x4, f64x8, u8x64};
 
-use super::quad::Quad;
 use super::simd::Vector;
 use super::{LANES, Lanes};
 
@@ -58,7 +57,6 @@ pub trait Wide<S: Simd, T: Copy + Default>: Vector + Div<Output = Self> {
 /// `f32` or `f64`: the precision of a flow solve.
 pub trait Real: bytemuck::Pod + Default + Send + Sync + Add<Output = Self> + Mul<Output = Self> {
     type Wide<S: Simd>: Wide<S, Self>;
-    type Quad: Quad;
     /// The reduction of the residual that one Krylov cycle can be trusted with.
     const TRUSTED_REDUCTION: f64;
     const IS_SINGLE: bool = size_of::<Self>() == size_of::<f32>();
@@ -75,7 +73,6 @@ pub trait Real: bytemuck::Pod + Default + Send + Sync + Add<Output = Self> + Mul
 
 impl Real for f32 {
     type Wide<S: Simd> = Single<S>;
-    type Quad = [f32; LANES];
     const TRUSTED_REDUCTION: f64 = 1e-5;
     #[inline(always)]
     fn of(value: f64) -> Self {
@@ -100,7 +97,6 @@ impl Real for f32 {
 
 impl Real for f64 {
     type Wide<S: Simd> = Double<S>;
-    type Quad = Lanes;
     const TRUSTED_REDUCTION: f64 = 1e-11;
     #[inline(always)]
     fn of(value: f64) -> Self {

@@ -67,3 +67,18 @@ pub fn inverse(order: &[u32]) -> Vec<u32> {
     order.iter().enumerate().for_each(|(position, &vertex)| positions[vertex as usize] = position as u32);
     positions
 }
+
+/// An order of a forest in which every subtree is a run that ends with its root. A root's parent is negative.
+pub fn postorder(parents: &[i32]) -> Vec<u32> {
+    let size = parents.len();
+    let keys: Vec<u32> = parents.iter().map(|&parent| u32::try_from(parent).unwrap_or(size as u32)).collect();
+    let children = Lists::positions(&keys, size + 1);
+    let mut pending = children.list(size).to_vec();
+    let mut order = Vec::with_capacity(size);
+    while let Some(vertex) = pending.pop() {
+        order.push(vertex);
+        pending.extend(children.list(vertex as usize));
+    }
+    order.reverse();
+    order
+}

@@ -1,6 +1,6 @@
-//! Batches and solvers' errors on their way between ranks.
+//! Matrices, batches and solvers' errors on their way between ranks.
 
-use super::{Batch, Lanes, SolveError};
+use super::{Batch, Lanes, Mat, SolveError};
 use crate::ranks::{Ended, Parcel, Reader};
 
 impl Parcel for Lanes {
@@ -21,6 +21,17 @@ impl Parcel for Batch {
 
     fn unpack(reader: &mut Reader) -> Option<Self> {
         Some(Self::new(reader.take_all()?, reader.take()?))
+    }
+}
+
+impl Parcel for Mat {
+    fn pack(&self, words: &mut Vec<u64>) {
+        (self.nrows(), self.ncols()).pack(words);
+        Reader::put_all(self.values(), words);
+    }
+
+    fn unpack(reader: &mut Reader) -> Option<Self> {
+        Some(Self::new(reader.take()?, reader.take()?, reader.take_all()?))
     }
 }
 

@@ -4,8 +4,8 @@ use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-use super::Batch;
 use super::parallel::{self, TASK_ROWS};
+use super::{Batch, Mat};
 
 /// What numbers are drawn for. The discriminants are part of what a seed means: never renumber them.
 #[derive(Clone, Copy, Debug)]
@@ -47,7 +47,27 @@ impl Stream {
         ChaCha8Rng::from_seed(bytemuck::cast(key.map(u64::to_le_bytes)))
     }
 
-    /// The standard normal vectors `first..first + width`.
+    /// Some of the standard normal vectors.
+    pub fn normals(self, rows: usize, samples: std::ops::Range<usize>) -> Mat {
+        let mut matrix = Mat::zeros(rows, samples.len());
+        let columns = samples.zip(matrix.values.chunks_mut(rows.max(1)));
+        let parts = columns.flat_map(|(sample, column)| {
+            (0..).zip(column.chunks_mut(TASK_ROWS)).map(move |part| (sample, part))
+        });
+        parallel::each(parts, |_, (sample, (task, values))| {
+            let mut generator = self.generator(sample);
+            generator.set_stream(task);
+            values.fill_with(|| generator.sample(StandardNormal));
+        });
+        matrix
+    }
+
+    /// Vectors of independent signs.
+    pub fn signs(self, rows: usize, samples: std::ops::Range<usize>) -> Mat {
+        self.normals(rows, samples).map(|_, _, normal| normal.signum())
+    }
+
+    /// The same vectors as [`Stream::normals`] gives from `first` on, in the lanes of a batch.
     pub fn normal(self, rows: usize, first: usize, width: usize) -> Batch {
         let mut batch = Batch::zeros(rows, width);
         parallel::each(batch.values.chunks_mut(TASK_ROWS), |task, rows| {

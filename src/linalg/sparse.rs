@@ -3,7 +3,7 @@
 use fearless_simd::Simd;
 
 use super::simd::{Vector, load, unload, vectorized};
-use super::{Batch, Lanes, parallel};
+use super::{Batch, Lanes, Mat, parallel};
 
 /// A sparse matrix stored by rows, with 32-bit column indices.
 pub type Csr = sprs::CsMatI<f64, u32, usize>;
@@ -134,14 +134,25 @@ pub fn multiply(matrix: &Csr, x: &Batch) -> Batch {
     multiply_then(matrix, x, |_, value| value)
 }
 
+/// The same for any number of columns.
+pub fn product(matrix: &Csr, x: &Mat) -> Mat {
+    x.map_batches(matrix.rows(), &|batch| multiply(matrix, &batch))
+}
+
 /// Lists of indices, stored end to end.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Lists {
     pub starts: Vec<usize>,
+    #[serde(with = "crate::store::bulk")]
     pub items: Vec<u32>,
 }
 
 impl Lists {
+    /// The columns of each row.
+    pub fn of(matrix: &Csr) -> Self {
+        Self { starts: matrix.proper_indptr().to_vec(), items: matrix.indices().to_vec() }
+    }
+
     /// Builds `count` lists in parallel, each sorted and without repeats.
     pub fn from_fn(count: usize, fill: impl Fn(usize, &mut Vec<u32>) + Sync) -> Self {
         Self::build(count, &fill)

@@ -3,11 +3,12 @@
 use proptest::prelude::*;
 
 use super::cholesky::{Cholesky, analyse};
+use super::lane_factor::LaneFactor;
 use super::multigrid::Multigrid;
 use super::sparse::{self, Csr, Lists};
 use super::triangular::Lower;
 use super::*;
-use crate::testing::{assert_close, inverse, matrix_of, noise, seeded};
+use crate::testing::{assert_close, inverse, matrix_of, noise, normals, seeded};
 
 /// The five-point Laplacian on a square grid, with zero boundary values.
 fn poisson(side: usize) -> Csr {
@@ -65,11 +66,15 @@ proptest! {
         let a = Mat::from_fn(size, inner, |i, j| entries[j * size + i]);
         let gram = Mat::from_fn(size, size, |i, j| (0..inner).map(|k| a[(i, k)] * a[(j, k)]).sum());
         assert_close(&(&a * a.transpose()), &gram, 1e-14);
-        assert_close(&matrix_of(size, |x| dense::multiply(a.view(), &dense::multiply(a.transpose(), x))), &gram, 1e-14);
+        let basis = dense::orthonormal_basis(a.subcols(0..inner.min(size)).to_owned());
+        assert_close(&(basis.transpose() * &basis), &Mat::identity(basis.ncols()), 1e-13);
+        let upper = basis.transpose() * a.subcols(0..basis.ncols());
+        prop_assert!(upper.diagonal().all(|entry| entry > 0.0));
+        assert_close(&upper.clone().map(|i, j, entry| if i > j { 0.0 } else { entry }), &upper, 1e-13);
 
         let matrix = gram + Mat::identity(size);
         let factor = dense::Cholesky::new(matrix.clone()).unwrap();
-        let (inverse, _) = dense::general_inverse(matrix.clone());
+        let inverse = matrix.general_inverse();
         assert_close(&(&inverse * &matrix), &Mat::identity(size), 1e-11);
         assert_close(&factor.inverse(), &inverse, 1e-11);
         prop_assert!(relative_distance(&factor.inverse_diagonal(), &(0..size).map(|i| inverse[(i, i)]).collect::<Vec<_>>()) < 1e-11);
@@ -84,8 +89,15 @@ proptest! {
             row.extend(ends.flat_map(|(a, b)| [(a, 1.0), (b, -1.0)]).chain([(i as u32, 0.1)]));
         });
         let x = noise(1, size as usize, 3);
-        let found = Cholesky::<f64>::new(&matrix, &analyse(&matrix, None).unwrap()).unwrap().solve(&sparse::multiply(&matrix, &x));
+        let analysis = analyse(&matrix, None).unwrap();
+        let rhs = sparse::multiply(&matrix, &x);
+        let found = Cholesky::new(&matrix, &analysis).unwrap().solve_batch(&rhs);
         prop_assert!(relative_distance(&found.column(2), &x.column(2)) < 1e-11);
+        // Each lane has its own multiple of the matrix.
+        let factors = Lanes([1.0, 2.0, 5.0, 3.0]);
+        let entries: Vec<Lanes> = matrix.data().iter().map(|&entry| factors * entry).collect();
+        let found = LaneFactor::new(&Lists::of(&matrix), &entries, &analysis).unwrap().solve(&rhs).map(|_, value| value * factors);
+        assert_close(&Mat::from(&found), &Mat::from(&x), 1e-11);
     }
 
     #[test]
@@ -114,34 +126,46 @@ fn the_sparse_factor_inverts_in_both_precisions() {
     let matrix = poisson(7);
     let analysis = analyse(&matrix, None).unwrap();
     let exact = inverse(&matrix_of(49, |x| sparse::multiply(&matrix, x)));
-    let double = Cholesky::<f64>::new(&matrix, &analysis);
-    let single = Cholesky::<f32>::new(&matrix, &analysis);
-    assert_close(&matrix_of(49, |x| double.as_ref().unwrap().solve(x)), &exact, 1e-13);
-    assert_close(&matrix_of(49, |x| single.as_ref().unwrap().solve(x)), &exact, 1e-5);
+    assert_close(&Cholesky::new(&matrix, &analysis).unwrap().solve(Mat::identity(49)), &exact, 1e-13);
+    assert_close(&Cholesky::single(&matrix, &analysis).unwrap().solve(Mat::identity(49)), &exact, 1e-5);
+    assert!(Cholesky::new(&matrix.map(|entry| if *entry > 0.0 { 1.0 } else { *entry }), &analysis).is_err());
 }
 
 #[test]
-fn the_sparse_factor_solves_with_supernodes_that_are_cut_into_tasks() {
-    let square = poisson(160);
-    let matrix = &square * &square;
-    let x = noise(1, matrix.rows(), 1);
-    let factor = Cholesky::<f64>::new(&matrix, &analyse(&matrix, None).unwrap()).unwrap();
-    assert!(relative_distance(&factor.solve(&sparse::multiply(&matrix, &x)).column(0), &x.column(0)) < 1e-7);
-}
-
-#[test]
-fn a_sparse_factor_of_many_parts_solves_and_colours() {
-    let matrix = poisson(150);
-    let analysis = analyse(&matrix, None).unwrap();
-    let x = noise(3, matrix.rows(), LANES);
-    let rhs = sparse::multiply(&matrix, &x);
-    let double = Cholesky::<f64>::new(&matrix, &analysis).unwrap();
-    assert!(relative_distance(&double.solve(&rhs).column(3), &x.column(3)) < 1e-12);
-    let single = Cholesky::<f32>::new(&matrix, &analysis).unwrap();
-    assert!(relative_distance(&single.solve(&rhs).column(3), &x.column(3)) < 1e-3);
+fn a_large_sparse_factor_solves_and_colours_any_number_of_columns() {
+    let square = poisson(150);
+    let x = normals(3, square.rows(), WIDE + 3);
+    let solved = |factor: Cholesky, matrix: &Csr| factor.solve(sparse::product(matrix, &x));
+    let analysis = analyse(&square, None).unwrap();
+    assert_close(&solved(Cholesky::new(&square, &analysis).unwrap(), &square), &x, 1e-12);
+    assert_close(&solved(Cholesky::single(&square, &analysis).unwrap(), &square), &x, 1e-3);
+    let squared = &square * &square;
+    assert_close(
+        &solved(Cholesky::new(&squared, &analyse(&squared, None).unwrap()).unwrap(), &squared),
+        &x,
+        1e-7,
+    );
     // L⁻ᵀ·z has the energy of z.
-    let draws = double.colour(x.clone());
-    assert!(relative_distance(&draws.dot(&sparse::multiply(&matrix, &draws)).0, &x.dot(&x).0) < 1e-12);
+    let draws = Cholesky::new(&square, &analysis).unwrap().colour(x.clone());
+    assert!(relative_distance(&draws.dots(&sparse::product(&square, &draws)), &x.dots(&x)) < 1e-12);
+}
+
+#[test]
+fn loops_and_products_that_are_cut_into_tasks_match_plain_ones() {
+    let [a, b] = [1, 2].map(|seed| normals(seed, 5_003, 37));
+    assert_eq!(
+        a.clone().map(|i, j, value| value - b[(i, j)]),
+        Mat::from_fn(5_003, 37, |i, j| a[(i, j)] - b[(i, j)])
+    );
+    let plain = Mat::from_fn(37, 37, |i, j| dot(a.column(i), b.column(j)));
+    assert_close(&(a.transpose() * &b), &plain, 1e-13);
+    assert!(relative_distance(&a.dots(&b), &Vec::from_iter(plain.diagonal())) < 1e-13);
+    assert_close(
+        &(&a * &plain),
+        &Mat::from_fn(5_003, 37, |i, j| (0..37).map(|k| a[(i, k)] * plain[(k, j)]).sum()),
+        1e-13,
+    );
+    assert_eq!(a.map_batches(a.nrows(), &|batch| batch), a);
 }
 
 #[test]
@@ -163,7 +187,7 @@ fn multigrid_needs_few_iterations_at_any_size() {
 fn a_zero_right_hand_side_gives_zero_beside_another() {
     let matrix = poisson(3);
     let rhs = Batch::from_columns(&[[0.0; 9], [1.0; 9]]);
-    let solution = cg::solve::<SolveError>(
+    let solution = cg::solve::<_, SolveError>(
         rhs,
         cg::Limits::of_residual(1e-12),
         |x| Ok(sparse::multiply(&matrix, x)),
@@ -181,6 +205,7 @@ fn a_sample_does_not_depend_on_its_batch() {
     let together = stream.normal(10_000, 0, 4);
     let alone = stream.normal(10_000, 2, 1);
     assert_eq!(together.column(2), alone.column(0));
+    assert_eq!(stream.normals(10_000, 0..4), Mat::from(&together));
     assert!(dot(&together.column(1), &together.column(2)).abs() < 400.0);
     assert!((standard_deviation(&alone.column(0)) - 1.0).abs() < 0.03);
 }

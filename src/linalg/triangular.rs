@@ -14,10 +14,11 @@ const LARGEST_INFLATION: f32 = 1e12;
 
 /// A lower-triangular matrix L by columns. Single precision halves the traffic of the solves, and
 /// costs nothing: the rounded entries define the matrix.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Lower {
     /// The rows of each column's entries below the diagonal.
     pub pattern: Lists,
+    #[serde(with = "crate::store::bulk")]
     pub below: Vec<f32>,
     pub diagonal: Vec<f64>,
 }

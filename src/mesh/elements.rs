@@ -6,6 +6,8 @@ use crate::linalg::dense;
 use super::Point;
 use super::reference::{corner_values, digits, node_count, node_position};
 
+const COEFFICIENT_UNIT: f64 = 1.0 / 64.0;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Shape {
     Point,
@@ -157,7 +159,9 @@ impl Kind {
                 (0..3).map(|i| points[p][i].powi(monomials[m][i] as i32)).product()
             })
         };
-        let (interpolation, _) = dense::general_inverse(table(&nodes));
+        // The shape functions' coefficients are multiples of a power of two. Making them exact keeps a node on a wall in its plane.
+        let interpolation = dense::least_squares(&table(&nodes), &Mat::identity(self.nodes))
+            .map(|_, _, coefficient| (coefficient / COEFFICIENT_UNIT).round() * COEFFICIENT_UNIT);
         let piece = |corners: Vec<Vec<usize>>| {
             let place = |local: usize| -> Point {
                 let terms = corners.iter().zip(corner_values(dim, node_position(local)));

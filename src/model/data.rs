@@ -1,7 +1,5 @@
 //! The measurements, in groups that share a noise precision.
 
-use crate::linalg::{Batch, Lanes};
-
 /// Measurements that share a noise precision τ.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Group {
@@ -40,6 +38,7 @@ pub struct Data {
 
 impl Data {
     /// Measurements of one quantity, all fitted.
+    #[cfg(test)]
     pub fn uniform(values: Vec<f64>, fixed_precision: Option<f64>) -> Self {
         let count = values.len();
         let size = (crate::linalg::dot(&values, &values) / count as f64).sqrt();
@@ -93,13 +92,13 @@ impl Data {
     }
 
     /// The data less the predictions.
-    pub fn residuals(&self, predictions: &Batch) -> Batch {
-        predictions.map(|row, value| Lanes::splat(self.values[row]) - value)
+    pub fn residuals(&self, predictions: &[f64]) -> Vec<f64> {
+        crate::linalg::difference(&self.values, predictions)
     }
 
     /// The weighted sum of squared residuals in each group.
-    pub fn misfits(&self, residuals: &Batch) -> Vec<Lanes> {
-        self.by_group(|row| residuals.values[row] * residuals.values[row] * self.fitted_weight(row))
+    pub fn misfits(&self, residuals: &[f64]) -> Vec<f64> {
+        self.by_group(|row| residuals[row] * residuals[row] * self.fitted_weight(row))
     }
 
     /// A measurement's weight in the fit, which is zero if it is held out.
@@ -107,16 +106,11 @@ impl Data {
         f64::from(self.fitted[row]) * self.weights[row] * self.discounts[row]
     }
 
-    /// ε_pred of the mean prediction of some batches: ‖y − y_obs‖/‖y_obs‖ in each group, and over the
+    /// ε_pred: ‖y − y_obs‖/‖y_obs‖ in each group, and over the
     /// groups the root mean square, weighted by their sizes. Outliers are left out.
-    pub fn relative_residual(&self, residuals: &[&Batch]) -> f64 {
-        let samples: usize = residuals.iter().map(|batch| batch.width()).sum();
-        let mean = |row: usize| {
-            residuals.iter().map(|batch| (batch.values[row] * batch.mask()).total()).sum::<f64>()
-                / samples as f64
-        };
+    pub fn relative_residual(&self, residuals: &[f64]) -> f64 {
         let ordinary = |row: usize, value: f64| if self.is_outlier(row) { 0.0 } else { value * value };
-        let errors = self.by_group(|row| ordinary(row, mean(row)));
+        let errors = self.by_group(|row| ordinary(row, residuals[row]));
         let signals = self.by_group(|row| ordinary(row, self.values[row]));
         let counts = self.counts();
         let share = |g: usize| {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use crate::linalg::sparse::Csr;
-use crate::linalg::{Batch, Mat};
+use crate::linalg::{Batch, LANES, Mat};
 use crate::ranks::{Ended, Parcel, Reader};
 
 /// Why a model could not do what it was asked.
@@ -68,25 +68,69 @@ impl Accuracy {
 /// algebra matter, and only roughly.
 #[derive(Clone, Copy)]
 pub struct Effort {
-    /// Of Jᵀ·J times a batch.
+    /// Of Jᵀ·J times four columns.
     pub product: f64,
     /// Of all the rows of J.
     pub jacobian: f64,
 }
 
 impl Effort {
-    /// For a model that makes some solves in each prediction, each of some cost, and one for each batch of rows.
+    /// For a model that makes some solves in each prediction, each of some cost, and one for every four rows.
     pub fn of_solves(solves: usize, cost: f64, rows: usize) -> Self {
-        Self {
-            product: 2.0 * solves as f64 * cost,
-            jacobian: (rows / Batch::MAX_WIDTH + solves) as f64 * cost,
+        Self { product: 2.0 * solves as f64 * cost, jacobian: (rows / LANES + solves) as f64 * cost }
+    }
+}
+
+/// Makes weights w of the predictions of one of several fields, given that field's index.
+pub type Weigh<'a> = &'a dyn Fn(usize, &[f64]) -> Vec<f64>;
+
+/// What several fields predict, in a column each.
+pub struct Evaluation {
+    pub values: Mat,
+    /// Jᵀ·w at each field for its own weights. Without weights it has no columns.
+    pub gradients: Mat,
+}
+
+/// Jᵀ·w at the fields of a batch, with each field's own weights in its lane.
+pub type LaneAdjoint<'a> = Box<dyn FnOnce(&Batch) -> Result<Batch, Failure> + 'a>;
+
+impl Evaluation {
+    /// For a model that solves for a batch of fields at once.
+    pub fn in_batches<'a>(
+        fields: &Mat,
+        weigh: Option<Weigh>,
+        solve: &dyn Fn(&Batch) -> Result<(Batch, LaneAdjoint<'a>), Failure>,
+    ) -> Result<Self, Failure> {
+        let mut values = Vec::new();
+        let mut gradients = Vec::new();
+        for (first, batch) in (0..).step_by(LANES).zip(fields.batches()) {
+            let (predicted, adjoint) = solve(&batch)?;
+            if let Some(weigh) = weigh {
+                let weights: Vec<_> =
+                    (first..).zip(predicted.columns()).map(|(index, own)| weigh(index, &own)).collect();
+                gradients.push(adjoint(&Batch::from_columns(&weights))?);
+            }
+            values.push(predicted);
         }
+        Ok(Self {
+            values: Mat::from_batches(values.first().map_or(0, Batch::rows), &values),
+            gradients: Mat::from_batches(fields.nrows(), &gradients),
+        })
     }
 }
 
 /// A differentiable map from the unknowns to predicted measurements.
 pub trait Model {
-    fn predict(&self, fields: &Batch, accuracy: Accuracy) -> Result<Prediction<'_>, Failure>;
+    /// At one field, with all derivatives there.
+    fn linearise(&self, field: &[f64], accuracy: Accuracy) -> Result<Prediction<'_>, Failure>;
+
+    /// At any number of fields, with one gradient for each if there are weights. It fails if any field does.
+    fn evaluate(&self, fields: &Mat, accuracy: Accuracy, weigh: Option<Weigh>)
+    -> Result<Evaluation, Failure>;
+
+    fn predict(&self, fields: &Mat, accuracy: Accuracy) -> Result<Mat, Failure> {
+        Ok(self.evaluate(fields, accuracy, None)?.values)
+    }
 
     /// For this many of its predictions.
     fn effort(&self, rows: usize) -> Effort {
@@ -105,23 +149,23 @@ pub trait Model {
     }
 }
 
-/// The measurements that some fields would give, with the model's derivatives there.
+/// The measurements that a field would give, with the model's derivatives there.
+#[derive(Clone)]
 pub struct Prediction<'a> {
-    pub values: Batch,
+    pub values: Vec<f64>,
     /// It holds the solver's solutions, so drop it once it has served.
     pub linearisation: Rc<dyn Linearisation + 'a>,
 }
 
-/// The Jacobian J at the fields of one prediction. If there was one field, every vector belongs to it.
-/// Otherwise the widths are equal, and vector `i` belongs to field `i`.
+/// The Jacobian J at one field. It applies to any number of columns.
 pub trait Linearisation {
     /// Jᵀ·w.
-    fn pull_back(&self, weights: &Batch) -> Result<Batch, Failure>;
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure>;
 
     /// J·v.
-    fn push_forward(&self, directions: &Batch) -> Result<Batch, Failure>;
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure>;
 
-    /// Some rows of J at a single field, as columns, if the model has a faster way to them than [`Self::pull_back`].
+    /// Some rows of J, as columns, if the model has a faster way to them than [`Self::pull_back`].
     fn gradients(&self, _rows: &[usize]) -> Option<Result<Mat, Failure>> {
         None
     }
@@ -136,7 +180,7 @@ pub trait Linearisation {
     }
 }
 
-/// What the physics knows of the Jacobian at the first field, without solving.
+/// What the physics knows of the Jacobian without solving.
 pub trait Structure {
     /// A sparse stand-in for it, with empty rows for the measurements that respond to the field far from
     /// where they are taken.

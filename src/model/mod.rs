@@ -2,6 +2,7 @@
 
 mod data;
 mod forward;
+mod hyper;
 mod likelihood;
 mod prior;
 mod solver;
@@ -10,11 +11,13 @@ mod unknowns;
 mod user;
 
 pub use data::{Data, Group, discount};
-pub use forward::{Accuracy, Effort, Failure, Linearisation, Model, Prediction, Structure};
+pub use forward::{
+    Accuracy, Effort, Evaluation, Failure, Linearisation, Model, Prediction, Structure, Weigh,
+};
+pub use hyper::{Hyper, Precision, RANGE_STEP, RANGE_STEPS, Shape};
 pub use likelihood::{GaussianNoise, Likelihood};
 pub use prior::{
     CONSTANT_SPREAD, Discretised, Gaussian, Generated, Preconditioned, Preconditioner, Prior, PriorFamily,
-    RUNG_SPACING, RUNGS,
 };
 pub use solver::{SolveCounter, Solver, Solves, Stateless};
 pub use unknowns::{Law, Scalar, Unknowns};

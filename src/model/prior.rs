@@ -1,19 +1,22 @@
-//! The prior of the field: its density, its mesh and its preconditioner.
+//! The prior of the field: its density, its mesh and its preconditioner. Each acts on any number of columns.
 
+use std::ops::Range;
+
+use super::hyper::Shape;
 use super::unknowns::Unknowns;
 use crate::linalg::random::Stream;
 use crate::linalg::sparse::{Csr, Lists};
-use crate::linalg::{Batch, Mat, SolveError};
+use crate::linalg::{Mat, SolveError};
 
 /// A Gaussian with precision δ·Q. Everything here is for δ = 1.
 pub trait Gaussian: Sync {
     fn mean(&self) -> &[f64];
 
     /// Q·x, to a relative tolerance.
-    fn apply_precision(&self, x: &Batch, tolerance: f64) -> Result<Batch, SolveError>;
+    fn apply_precision(&self, x: &Mat, tolerance: f64) -> Result<Mat, SolveError>;
 
-    /// Draws `first..first + width` from N(0, Q).
-    fn draw_forcing(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError>;
+    /// Some of a stream's draws from N(0, Q).
+    fn draw_forcing(&self, stream: Stream, samples: Range<usize>) -> Result<Mat, SolveError>;
 
     /// The δ at which the field varies by about one across the domain. It carries δ's units.
     fn natural_precision(&self) -> f64;
@@ -21,23 +24,23 @@ pub trait Gaussian: Sync {
 
 /// The same Gaussian as the response A⁻¹·f of a symmetric operator to a random load f.
 pub trait Generated: Sync {
-    /// Draws `first..first + width` of the load.
-    fn draw_load(&self, stream: Stream, first: usize, width: usize) -> Batch;
+    /// Some of a stream's draws of the load.
+    fn draw_load(&self, stream: Stream, samples: Range<usize>) -> Mat;
 
     /// The load's covariance times x.
-    fn load_covariance(&self, x: &Batch) -> Batch;
+    fn load_covariance(&self, x: &Mat) -> Mat;
 
     /// A⁻¹·f.
-    fn respond(&self, load: Batch) -> Result<Batch, SolveError>;
+    fn respond(&self, load: Mat) -> Result<Mat, SolveError>;
 
     /// Q⁻¹·x.
-    fn apply_covariance(&self, x: &Batch) -> Result<Batch, SolveError> {
-        self.respond(self.load_covariance(&self.respond(x.clone())?))
+    fn apply_covariance(&self, x: Mat) -> Result<Mat, SolveError> {
+        self.respond(self.load_covariance(&self.respond(x)?))
     }
 
-    /// Draws `first..first + width` from N(0, Q⁻¹).
-    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError> {
-        self.respond(self.draw_load(stream, first, width))
+    /// Some of a stream's draws from N(0, Q⁻¹).
+    fn draw(&self, stream: Stream, samples: Range<usize>) -> Result<Mat, SolveError> {
+        self.respond(self.draw_load(stream, samples))
     }
 }
 
@@ -56,15 +59,15 @@ pub trait Discretised: Sync {
     fn own_variances(&self) -> Vec<f64>;
 
     /// Averages values at the nodes over about a cell around each. It keeps a constant.
-    fn blur(&self, x: &Batch) -> Batch;
+    fn blur(&self, x: &Mat) -> Mat;
 }
 
-/// Gives a whole batch of draws of a stream, from some sample on.
-pub type Drawing<'a> = Box<dyn Fn(Stream, usize) -> Batch + Sync + 'a>;
+/// Gives some draws of a stream.
+pub type Drawing<'a> = Box<dyn Fn(Stream, Range<usize>) -> Mat + Sync + 'a>;
 
 /// What is cheap to know of the inverse of a symmetric positive definite matrix.
 pub struct Preconditioner<'a> {
-    pub solve: Box<dyn Fn(&Batch) -> Batch + Sync + 'a>,
+    pub solve: Box<dyn Fn(&Mat) -> Mat + Sync + 'a>,
     /// Draws at the nodes with roughly that inverse as their covariance.
     pub draw: Option<Drawing<'a>>,
 }
@@ -80,34 +83,33 @@ pub trait Prior: Gaussian + Generated + Discretised + Preconditioned {}
 
 impl<T: Gaussian + Generated + Discretised + Preconditioned> Prior for T {}
 
-/// A learned range is one of a ladder, whose rungs lie this far apart in its logarithm.
-pub const RUNG_SPACING: f64 = 0.25;
-/// The rungs above rung 0, and as many below it.
-pub const RUNGS: i32 = 12;
-
 /// The standard deviation of a learned constant in the mean.
 pub const CONSTANT_SPREAD: f64 = 3.0;
 
-/// Priors that differ in their range alone, and share their mean and the distribution of their load.
+/// Priors that differ in their shape alone, and share their mean and the distribution of their load.
 pub trait PriorFamily: Sync {
     /// A member acts on all of them, and is zero in the rows and columns of the scalars.
     fn unknowns(&self) -> &Unknowns;
 
-    /// Otherwise there is only rung 0.
+    /// Otherwise there is only the default shape.
     fn learns_range(&self) -> bool;
 
-    fn member(&self, rung: i32) -> &dyn Prior;
+    fn member(&self, shape: Shape) -> &dyn Prior;
 
     /// δ, if it is not to be learned.
-    fn fixed_precision(&self, rung: i32) -> Option<f64>;
+    fn fixed_precision(&self, shape: Shape) -> Option<f64>;
+
+    fn learns_precision(&self) -> bool {
+        self.fixed_precision(Shape::default()).is_none()
+    }
 
     /// The δ at which log k has a standard deviation of one within the domain.
-    fn reference_precision(&self, rung: i32) -> f64;
+    fn reference_precision(&self, shape: Shape) -> f64;
 
     /// The terms of the mean that can be learned, each with a standard normal coefficient: the constant, and then
     /// any trend, whose volume average is zero.
     fn terms(&self) -> &Mat;
 
     /// Q times those terms.
-    fn term_pulls(&self, rung: i32) -> Result<&Mat, SolveError>;
+    fn term_pulls(&self, shape: Shape) -> Result<&Mat, SolveError>;
 }

@@ -3,7 +3,7 @@
 use std::sync::{Mutex, PoisonError};
 
 /// The linear solves done so far, one for each sample and experiment.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Solves {
     pub forward: usize,
     pub adjoint: usize,

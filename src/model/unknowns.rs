@@ -1,8 +1,8 @@
-//! What is inferred: the field's values at the nodes, and after them any number of scalars.
+//! What is inferred, as named blocks of one vector: the fields, of which log k is the first, and then the scalars.
 
-use std::borrow::Cow;
+use std::ops::Range;
 
-use crate::linalg::Batch;
+use crate::linalg::Mat;
 use crate::linalg::sparse::{self, Csr, Lists};
 use crate::mesh::Mesh;
 
@@ -44,16 +44,47 @@ struct Offsets {
     to_nodes: Csr,
 }
 
+/// A block of values at the nodes.
+#[derive(Clone, Debug)]
+pub struct Field {
+    pub key: String,
+    pub indices: Range<usize>,
+}
+
+const LOG_K: &str = "log_k";
+
 #[derive(Clone, Debug)]
 pub struct Unknowns {
+    /// Of the mesh. The unknowns begin with a value of log k at each.
     pub nodes: usize,
+    fields: Vec<Field>,
     pub scalars: Vec<Scalar>,
     offsets: Option<Offsets>,
 }
 
 impl Unknowns {
     pub fn new(nodes: usize, scalars: Vec<Scalar>) -> Self {
-        Self { nodes, scalars, offsets: None }
+        Self { nodes, fields: Vec::new(), scalars, offsets: None }.with_field(LOG_K)
+    }
+
+    /// Adds a field. That moves the scalars, so it must come before any index of theirs is taken.
+    pub fn with_field(mut self, key: &str) -> Self {
+        let start = self.first_scalar();
+        self.fields.push(Field { key: key.into(), indices: start..start + self.nodes });
+        self
+    }
+
+    pub fn fields(&self) -> &[Field] {
+        &self.fields
+    }
+
+    pub fn first_scalar(&self) -> usize {
+        self.fields.last().map_or(0, |field| field.indices.end)
+    }
+
+    /// Whether there is nothing but log k at the nodes.
+    pub fn is_plain(&self) -> bool {
+        self.count() == self.nodes
     }
 
     /// Adds an offset for each of a mesh's zones, whose keys are their names below `key`.
@@ -80,16 +111,19 @@ impl Unknowns {
     }
 
     pub fn count(&self) -> usize {
-        self.nodes + self.scalars.len()
+        self.first_scalar() + self.scalars.len()
     }
 
     /// The index of each scalar among the unknowns, with that scalar.
     pub fn indexed(&self) -> impl Iterator<Item = (usize, &Scalar)> {
-        (self.nodes..).zip(&self.scalars)
+        (self.first_scalar()..).zip(&self.scalars)
     }
 
+    /// Where the block of some name begins.
     pub fn index_of(&self, key: &str) -> Option<usize> {
-        self.indexed().find(|(_, scalar)| scalar.key == key).map(|found| found.0)
+        let fields = self.fields.iter().map(|field| (field.indices.start, &field.key));
+        let scalars = self.indexed().map(|(index, scalar)| (index, &scalar.key));
+        fields.chain(scalars).find(|block| block.1 == key).map(|block| block.0)
     }
 
     /// The unknown that is added to the field within a cell.
@@ -112,24 +146,20 @@ impl Unknowns {
     }
 
     /// log k at the nodes.
-    pub fn log_k<'a>(&self, unknowns: &'a Batch) -> Cow<'a, Batch> {
+    pub fn log_k(&self, unknowns: &Mat) -> Mat {
         match &self.offsets {
-            Some(offsets) => Cow::Owned(sparse::multiply(&offsets.to_nodes, unknowns)),
-            None if unknowns.rows() > self.nodes => Cow::Owned(unknowns.resized(self.nodes)),
-            None => Cow::Borrowed(unknowns),
+            Some(offsets) => sparse::product(&offsets.to_nodes, unknowns),
+            None => unknowns.subrows(0..self.nodes),
         }
     }
 
     /// The same for one vector.
     pub fn log_k_of(&self, unknowns: &[f64]) -> Vec<f64> {
-        match self.offsets {
-            Some(_) => self.log_k(&Batch::from_columns(&[unknowns])).column(0),
-            None => unknowns[..self.nodes].to_vec(),
-        }
+        self.log_k(&Mat::of(unknowns)).into_values()
     }
 
-    /// A field, with every scalar at its first guess.
-    pub fn with_guesses(&self, field: &[f64]) -> Vec<f64> {
-        [field, &vec![0.0; self.scalars.len()]].concat()
+    /// The first blocks, with zeros for the others. That puts every scalar at its first guess.
+    pub fn with_guesses(&self, fields: &[f64]) -> Vec<f64> {
+        [fields, &vec![0.0; self.count() - fields.len()]].concat()
     }
 }

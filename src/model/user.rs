@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::forward::{Accuracy, Failure, Linearisation, Model, Prediction};
-use crate::linalg::Batch;
+use super::forward::{Accuracy, Evaluation, Failure, Linearisation, Model, Prediction, Weigh};
+use crate::linalg::{Batch, Mat};
 
 /// Why a forward model could not do what it was asked. Methods recover where they can: a line
 /// search that meets one tries a shorter step.
@@ -67,7 +67,7 @@ impl<'a> Adapter<'a> {
         Self { model: RefCell::new(model), last: RefCell::default(), measurements }
     }
 
-    fn evaluate(&self, fields: &Rc<Batch>) -> Result<Batch, Failure> {
+    fn call(&self, fields: &Rc<Batch>) -> Result<Batch, Failure> {
         self.last.take();
         let values =
             checked("predict", self.model.borrow_mut().predict(fields), self.measurements, fields.width())?;
@@ -77,29 +77,55 @@ impl<'a> Adapter<'a> {
 
     fn return_to(&self, fields: &Rc<Batch>) -> Result<(), Failure> {
         let is_there = self.last.borrow().as_ref().is_some_and(|last| Rc::ptr_eq(last, fields));
-        if is_there { Ok(()) } else { self.evaluate(fields).map(drop) }
+        if is_there { Ok(()) } else { self.call(fields).map(drop) }
+    }
+
+    fn solve(&self, fields: Batch) -> Result<(Batch, LinearisedAt<'_, 'a>), Failure> {
+        let fields = Rc::new(fields);
+        Ok((self.call(&fields)?, LinearisedAt { adapter: self, fields }))
     }
 }
 
 impl Model for Adapter<'_> {
-    fn predict(&self, fields: &Batch, _accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
-        let fields = Rc::new(fields.clone());
-        let values = self.evaluate(&fields)?;
-        Ok(Prediction { values, linearisation: Rc::new(LinearisedAt { adapter: self, fields }) })
+    fn linearise(&self, field: &[f64], _accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
+        let (values, linearisation) = self.solve(Batch::from_columns(&[field]))?;
+        Ok(Prediction { values: values.column(0), linearisation: Rc::new(linearisation) })
+    }
+
+    fn evaluate(
+        &self,
+        fields: &Mat,
+        _accuracy: Accuracy,
+        weigh: Option<Weigh>,
+    ) -> Result<Evaluation, Failure> {
+        Evaluation::in_batches(fields, weigh, &|batch| {
+            let (values, linearisation) = self.solve(batch.clone())?;
+            Ok((values, Box::new(move |weights| linearisation.adjoint(weights))))
+        })
     }
 }
 
-impl Linearisation for LinearisedAt<'_, '_> {
-    fn pull_back(&self, weights: &Batch) -> Result<Batch, Failure> {
+impl LinearisedAt<'_, '_> {
+    fn adjoint(&self, weights: &Batch) -> Result<Batch, Failure> {
         self.adapter.return_to(&self.fields)?;
         let answer = self.adapter.model.borrow_mut().pull_back(weights);
         checked("pull_back", answer, self.fields.rows(), weights.width())
     }
 
-    fn push_forward(&self, directions: &Batch) -> Result<Batch, Failure> {
+    fn tangent(&self, directions: &Batch) -> Result<Batch, Failure> {
         self.adapter.return_to(&self.fields)?;
         let answer = self.adapter.model.borrow_mut().push_forward(directions);
         checked("push_forward", answer, self.adapter.measurements, directions.width())
+    }
+}
+
+impl Linearisation for LinearisedAt<'_, '_> {
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        weights.map_in_turn(self.fields.rows(), |batch| self.adjoint(batch))
+    }
+
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
+        directions.map_in_turn(self.adapter.measurements, |batch| self.tangent(batch))
     }
 }
 
@@ -107,7 +133,7 @@ impl Linearisation for LinearisedAt<'_, '_> {
 mod tests {
     use super::*;
 
-    /// x ↦ x², which remembers its last field.
+    /// x ↦ x² of one field, which it remembers.
     struct Square(Batch);
 
     impl ForwardModel for Square {
@@ -119,7 +145,7 @@ mod tests {
             self.push_forward(weights)
         }
         fn push_forward(&mut self, directions: &Batch) -> Result<Batch, ModelError> {
-            Ok(directions.map(|row, direction| direction * self.0.values[row] * 2.0))
+            Ok(directions.map(|row, direction| direction * (2.0 * self.0.values[row][0])))
         }
     }
 
@@ -132,9 +158,11 @@ mod tests {
         let mut model = Square(scalar(0.0));
         let adapter = Adapter::new(&mut model, 1);
         let [at_three, at_five] =
-            [3.0, 5.0].map(|x| adapter.predict(&scalar(x), Accuracy::uniform(0.0)).unwrap());
-        assert_eq!(at_three.linearisation.pull_back(&scalar(1.0)).unwrap().column(0), [6.0]);
-        assert_eq!(at_five.linearisation.push_forward(&scalar(1.0)).unwrap().column(0), [10.0]);
+            [3.0, 5.0].map(|x| adapter.linearise(&[x], Accuracy::uniform(0.0)).unwrap());
+        // More columns than a batch holds.
+        let wide = Mat::from_fn(1, 9, |_, column| column as f64);
+        assert_eq!(at_three.linearisation.pull_back(&wide).unwrap(), wide.clone().scaled(6.0));
+        assert_eq!(at_five.linearisation.push_forward(&wide).unwrap(), wide.scaled(10.0));
     }
 
     #[test]
@@ -142,7 +170,7 @@ mod tests {
         for (measurements, x, recoverable) in [(1, 1e200, true), (2, 1.0, false)] {
             let mut model = Square(scalar(0.0));
             let failure =
-                Adapter::new(&mut model, measurements).predict(&scalar(x), Accuracy::uniform(0.0)).err();
+                Adapter::new(&mut model, measurements).linearise(&[x], Accuracy::uniform(0.0)).err();
             assert_eq!(failure.unwrap().recoverable, recoverable);
         }
     }

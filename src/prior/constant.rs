@@ -2,12 +2,13 @@
 //!
 //! With v the nodes' shares of the volume, the covariance is 1·1ᵀ, and v·vᵀ stands for its inverse.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::fem::Space;
 use crate::linalg::random::Stream;
 use crate::linalg::sparse::{Csr, Lists};
-use crate::linalg::{Batch, Lanes, SolveError};
+use crate::linalg::{Mat, SolveError};
 use crate::model::{Discretised, Gaussian, Generated, Preconditioned, Preconditioner};
 
 pub struct Constant {
@@ -22,15 +23,17 @@ impl Constant {
         Self { mean, volume: volumes.iter().sum(), volumes }
     }
 
-    /// v times a number.
-    fn spread(&self, amount: Lanes, width: usize) -> Batch {
-        Batch::from_rows(self.volumes.len(), width, |node| amount * (self.volumes[node] / self.volume))
+    /// v times each of some numbers.
+    fn spread(&self, amounts: &[f64]) -> Mat {
+        Mat::from_fn(self.volumes.len(), amounts.len(), |node, j| {
+            amounts[j] * (self.volumes[node] / self.volume)
+        })
     }
 }
 
-fn everywhere(x: &Batch) -> Batch {
-    let total = x.sum(|_, value| value);
-    x.map(|_, _| total)
+fn everywhere(x: &Mat) -> Mat {
+    let totals: Vec<f64> = x.columns().map(|column| column.iter().sum()).collect();
+    Mat::from_fn(x.nrows(), x.ncols(), |_, j| totals[j])
 }
 
 impl Gaussian for Constant {
@@ -38,12 +41,12 @@ impl Gaussian for Constant {
         &self.mean
     }
 
-    fn apply_precision(&self, x: &Batch, _tolerance: f64) -> Result<Batch, SolveError> {
+    fn apply_precision(&self, x: &Mat, _tolerance: f64) -> Result<Mat, SolveError> {
         Ok(self.load_covariance(x))
     }
 
-    fn draw_forcing(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError> {
-        Ok(self.draw_load(stream, first, width))
+    fn draw_forcing(&self, stream: Stream, samples: Range<usize>) -> Result<Mat, SolveError> {
+        Ok(self.draw_load(stream, samples))
     }
 
     fn natural_precision(&self) -> f64 {
@@ -52,15 +55,15 @@ impl Gaussian for Constant {
 }
 
 impl Generated for Constant {
-    fn draw_load(&self, stream: Stream, first: usize, width: usize) -> Batch {
-        self.spread(stream.normal(1, first, width).values[0], width)
+    fn draw_load(&self, stream: Stream, samples: Range<usize>) -> Mat {
+        self.spread(stream.normals(1, samples).values())
     }
 
-    fn load_covariance(&self, x: &Batch) -> Batch {
-        self.spread(x.sum(|node, value| value * (self.volumes[node] / self.volume)), x.width())
+    fn load_covariance(&self, x: &Mat) -> Mat {
+        self.spread(&x.weighted_sums(&self.volumes)).scaled(self.volume.recip())
     }
 
-    fn respond(&self, load: Batch) -> Result<Batch, SolveError> {
+    fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
         Ok(everywhere(&load))
     }
 }
@@ -83,7 +86,7 @@ impl Discretised for Constant {
         vec![1.0; self.volumes.len()]
     }
 
-    fn blur(&self, x: &Batch) -> Batch {
+    fn blur(&self, x: &Mat) -> Mat {
         x.clone()
     }
 }

@@ -1,4 +1,4 @@
-//! From a range and a standard deviation to the operator and its δ, for one range or a ladder of them.
+//! From a range and a standard deviation to the operator and its δ, for one range or a grid of them.
 
 use std::f64::consts::PI;
 use std::sync::{Arc, OnceLock};
@@ -11,21 +11,21 @@ use super::surrogate::LastFactor;
 use super::terms;
 use crate::fem::Space;
 use crate::fem::diffusion::Coefficients;
-use crate::linalg::{Batch, Mat, SolveError, dense};
+use crate::linalg::{Mat, SolveError};
 use crate::mesh::Point;
-use crate::model::{CONSTANT_SPREAD, Prior, PriorFamily, RUNG_SPACING, RUNGS, Unknowns};
+use crate::model::{CONSTANT_SPREAD, Hyper, Prior, PriorFamily, RANGE_STEP, Shape, Unknowns};
 
 /// κ²·size² of [`Correlation::Domain`].
 const DOMAIN_KAPPA2: f64 = 4e-4;
 /// The least κ²·size². A smaller one would change only the variance of the level, which is flat long before, and
 /// would make the operator singular to working precision.
 const LEAST_KAPPA2: f64 = 1e-7;
-/// The range at rung 0, and the one beyond which the field's spread within the domain grows no more, over its size.
+/// The range in the middle of its grid, and the one beyond which the field's spread within the domain grows no more, over its size.
 const MIDDLE_RANGE: f64 = 0.5;
 const SATURATED_RANGE: f64 = 2.0;
-/// The most nodes for which A\* is factored, in two and in three dimensions: for one range, and for each of a ladder.
+/// The most nodes for which A\* is factored, in two and in three dimensions: for one range, and for each of a grid.
 const DIRECT_ROWS: [usize; 2] = [600_000, 60_000];
-const LADDER_DIRECT_ROWS: [usize; 2] = [150_000, 25_000];
+const GRID_DIRECT_ROWS: [usize; 2] = [150_000, 25_000];
 
 /// The tolerance of Q times the terms of the mean, on which the split between them and the field depends.
 const TERM_TOLERANCE: f64 = 1e-8;
@@ -68,7 +68,7 @@ pub struct Priors {
     size: f64,
     scaled_size: f64,
     slab: Option<Slab>,
-    /// From the lowest rung up. Each is made when it is first needed.
+    /// One for each shape. Each is made when it is first needed.
     members: Vec<OnceLock<Arc<dyn Prior + Send>>>,
     /// The same with rows for the scalars.
     blocks: Vec<OnceLock<Blocks>>,
@@ -93,14 +93,14 @@ impl Priors {
         let (low, high) = space.mesh.focus();
         Self {
             unknowns: Arc::new(Unknowns::new(mean.len(), Vec::new())),
-            blocks: (-RUNGS..=RUNGS).map(|_| OnceLock::new()).collect(),
+            blocks: (0..Shape::COUNT).map(|_| OnceLock::new()).collect(),
             size: space.mesh.focus_size(),
             scaled_size: (0..3).map(|i| (high[i] - low[i]) / anisotropy[i].sqrt()).fold(0.0, f64::max),
             slab: if recipe.fits_slabs { Slab::of(&space, anisotropy) } else { None },
-            members: (-RUNGS..=RUNGS).map(|_| OnceLock::new()).collect(),
+            members: (0..Shape::COUNT).map(|_| OnceLock::new()).collect(),
             terms: OnceLock::new(),
             last_factor: Arc::default(),
-            term_pulls: (-RUNGS..=RUNGS).map(|_| OnceLock::new()).collect(),
+            term_pulls: (0..Shape::COUNT).map(|_| OnceLock::new()).collect(),
             mean: mean.into(),
             anisotropy,
             recipe,
@@ -113,20 +113,20 @@ impl Priors {
     }
 
     /// The prior of the field alone.
-    pub fn at(&self, rung: i32) -> &Arc<dyn Prior + Send> {
-        self.members[(rung + RUNGS) as usize].get_or_init(|| match self.recipe.kind {
+    pub fn at(&self, shape: Shape) -> &Arc<dyn Prior + Send> {
+        self.members[shape.index()].get_or_init(|| match self.recipe.kind {
             Kind::Constant => Arc::new(Constant::new(&self.space, self.mean.clone())),
-            Kind::Spde | Kind::Laplacian => Arc::new(self.varying(rung)),
+            Kind::Spde | Kind::Laplacian => Arc::new(self.varying(shape)),
         })
     }
 
-    pub(super) fn varying(&self, rung: i32) -> FieldPrior {
-        let limits = if self.learns_range() { LADDER_DIRECT_ROWS } else { DIRECT_ROWS };
+    pub(super) fn varying(&self, shape: Shape) -> FieldPrior {
+        let limits = if self.learns_range() { GRID_DIRECT_ROWS } else { DIRECT_ROWS };
         let direct_rows = limits[self.space.dim() - 2];
         FieldPrior::new(
             self.space.clone(),
             self.recipe.kind,
-            self.coefficients(rung),
+            self.coefficients(shape),
             self.mean.clone(),
             direct_rows,
             self.last_factor.clone(),
@@ -134,18 +134,26 @@ impl Priors {
     }
 
     /// The range, if the prior is given by one; over several axes, their geometric mean.
-    pub fn range(&self, rung: i32) -> Option<f64> {
+    pub fn range(&self, shape: Shape) -> Option<f64> {
         match &self.recipe.correlation {
             Correlation::Domain | Correlation::Kappa2(_) => None,
             Correlation::Range(ranges) => Some(geometric_mean(ranges)),
-            Correlation::Learned => Some(MIDDLE_RANGE * self.size * (RUNG_SPACING * f64::from(rung)).exp()),
+            Correlation::Learned => {
+                Some(MIDDLE_RANGE * self.size * (RANGE_STEP * f64::from(shape.range)).exp())
+            }
         }
     }
 
+    /// The standard deviation of log k within the domain, which is what σ's hyperprior is of.
+    pub fn spread(&self, hyper: &Hyper) -> f64 {
+        (self.reference_precision(hyper.shape()) / hyper.prior()).sqrt()
+    }
+
     /// The standard deviation that δ stands for, if the prior is a Matérn field with a range.
-    pub fn sigma(&self, rung: i32, precision: f64) -> Option<f64> {
-        (self.recipe.kind == Kind::Spde && self.range(rung).is_some())
-            .then(|| (self.unit_variance(rung) / precision).sqrt())
+    pub fn sigma(&self, hyper: &Hyper) -> Option<f64> {
+        let shape = hyper.shape();
+        (self.recipe.kind == Kind::Spde && self.range(shape).is_some())
+            .then(|| (self.unit_variance(shape) / hyper.prior()).sqrt())
     }
 
     /// κ² = 8ν/range², for the smoothness ν = 2 − d/2.
@@ -153,8 +161,8 @@ impl Priors {
         8.0 * (2.0 - self.space.dim() as f64 / 2.0) / range.powi(2)
     }
 
-    fn coefficients(&self, rung: i32) -> Coefficients {
-        let wanted = match (&self.recipe.correlation, self.range(rung)) {
+    fn coefficients(&self, shape: Shape) -> Coefficients {
+        let wanted = match (&self.recipe.correlation, self.range(shape)) {
             (_, Some(range)) => self.kappa2_of(range),
             (Correlation::Kappa2(kappa2), _) => *kappa2,
             _ => DOMAIN_KAPPA2 / self.size.powi(2),
@@ -163,7 +171,7 @@ impl Priors {
         // β = κ/√2 brings the variance at a flat wall close to that of the interior.
         let robin = if self.recipe.robin { (kappa2 / 2.0).sqrt() } else { 0.0 };
         let slab = self.slab.filter(|_| self.recipe.kind == Kind::Spde);
-        let flat_sides = slab.zip(self.range(rung)).and_then(|(slab, range)| slab.flat_sides(range, robin));
+        let flat_sides = slab.zip(self.range(shape)).and_then(|(slab, range)| slab.flat_sides(range, robin));
         Coefficients { kappa2, anisotropy: self.anisotropy, robin, flat_sides }
     }
 
@@ -174,18 +182,19 @@ impl Priors {
 
     /// The variance that the prior loses at a node whose cells are longer than the range, and so average the field.
     /// What is left there is that of white noise: the diagonal of M⁻¹, which is about 2/volume, over δ·κ⁴.
-    pub fn unresolved_variance(&self, rung: i32, precision: f64, node: usize) -> f64 {
+    pub fn unresolved_variance(&self, hyper: &Hyper, node: usize) -> f64 {
+        let shape = hyper.shape();
         if self.recipe.kind != Kind::Spde || self.space.mesh.is_in_focus(self.space.mesh.nodes[node]) {
             return 0.0;
         }
-        let kappa2 = self.coefficients(rung).kappa2;
-        let kept = 2.0 / (self.at(rung).volumes()[node].abs() * kappa2 * kappa2);
-        (self.reference_precision(rung) - kept).max(0.0) / precision
+        let kappa2 = self.coefficients(shape).kappa2;
+        let kept = 2.0 / (self.at(shape).volumes()[node].abs() * kappa2 * kappa2);
+        (self.reference_precision(shape) - kept).max(0.0) / hyper.prior()
     }
 
     /// The variance of the SPDE prior at δ = 1, far from the walls.
-    pub fn unit_variance(&self, rung: i32) -> f64 {
-        let Coefficients { kappa2, flat_sides, .. } = self.coefficients(rung);
+    pub fn unit_variance(&self, shape: Shape) -> f64 {
+        let Coefficients { kappa2, flat_sides, .. } = self.coefficients(shape);
         let slab = flat_sides.and(self.slab);
         self.matern_variance(kappa2) * slab.map_or(1.0, |slab| slab.variance_factor(kappa2.sqrt()))
     }
@@ -199,25 +208,27 @@ impl PriorFamily for Priors {
         self.recipe.correlation == Correlation::Learned
     }
 
-    fn member(&self, rung: i32) -> &dyn Prior {
-        if self.unknowns.scalars.is_empty() {
-            return &**self.at(rung);
+    fn member(&self, shape: Shape) -> &dyn Prior {
+        if self.unknowns.is_plain() {
+            return &**self.at(shape);
         }
-        self.blocks[(rung + RUNGS) as usize]
-            .get_or_init(|| Blocks::new(self.at(rung).clone(), self.unknowns.clone()))
+        self.blocks[shape.index()]
+            .get_or_init(|| Blocks::new(vec![self.at(shape).clone()], self.unknowns.clone()))
     }
 
-    fn fixed_precision(&self, rung: i32) -> Option<f64> {
+    fn fixed_precision(&self, shape: Shape) -> Option<f64> {
         if self.recipe.kind == Kind::Constant {
             return Some(self.recipe.sigma.unwrap_or(CONSTANT_SPREAD).powi(-2));
         }
-        self.recipe.sigma.map(|sigma| self.unit_variance(rung) / (sigma * sigma)).or(self.recipe.precision)
+        self.recipe.sigma.map(|sigma| self.unit_variance(shape) / (sigma * sigma)).or(self.recipe.precision)
     }
 
     fn terms(&self) -> &Mat {
         self.terms.get_or_init(|| {
             let terms = match self.recipe.trend {
-                true => terms::with_trend(&self.space.mesh, self.at(0).volumes(), self.anisotropy),
+                true => {
+                    terms::with_trend(&self.space.mesh, self.at(Shape::default()).volumes(), self.anisotropy)
+                }
                 false => terms::constant(&self.space.mesh),
             };
             let entry = |i: usize, j: usize| terms.column(j).get(i).copied().unwrap_or(0.0);
@@ -225,26 +236,20 @@ impl PriorFamily for Priors {
         })
     }
 
-    fn term_pulls(&self, rung: i32) -> Result<&Mat, SolveError> {
-        let known = &self.term_pulls[(rung + RUNGS) as usize];
+    fn term_pulls(&self, shape: Shape) -> Result<&Mat, SolveError> {
+        let known = &self.term_pulls[shape.index()];
         if let Some(pulls) = known.get() {
             return Ok(pulls);
         }
-        let terms = self.terms();
-        let mut pulls = Mat::zeros(terms.nrows(), terms.ncols());
-        for (first, width) in Batch::split(terms.ncols()) {
-            let some =
-                self.member(rung).apply_precision(&dense::columns(terms, first, width), TERM_TOLERANCE)?;
-            dense::set_columns(&mut pulls, first, &some);
-        }
+        let pulls = self.member(shape).apply_precision(self.terms(), TERM_TOLERANCE)?;
         Ok(known.get_or_init(|| pulls))
     }
 
-    fn reference_precision(&self, rung: i32) -> f64 {
+    fn reference_precision(&self, shape: Shape) -> f64 {
         if self.recipe.kind != Kind::Spde {
-            return self.at(rung).natural_precision();
+            return self.at(shape).natural_precision();
         }
-        let kappa2 = self.coefficients(rung).kappa2.max(self.kappa2_of(SATURATED_RANGE * self.scaled_size));
+        let kappa2 = self.coefficients(shape).kappa2.max(self.kappa2_of(SATURATED_RANGE * self.scaled_size));
         self.matern_variance(kappa2) * self.slab.map_or(1.0, |slab| slab.variance_factor(kappa2.sqrt()))
     }
 }

@@ -1,6 +1,7 @@
 //! One Gaussian prior on a mesh.
 
 use std::f64::consts::PI;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::operators::Operators;
@@ -10,7 +11,7 @@ use crate::fem::diffusion::Coefficients;
 use crate::linalg::multigrid::Multigrid;
 use crate::linalg::random::Stream;
 use crate::linalg::sparse::{Csr, Lists};
-use crate::linalg::{Batch, SolveError, cg};
+use crate::linalg::{Batch, LANES, Mat, SolveError, cg, parallel, runs};
 use crate::model::{Discretised, Gaussian, Generated, Preconditioned, Preconditioner};
 use crate::timing;
 
@@ -68,17 +69,24 @@ impl Gaussian for FieldPrior {
         &self.mean
     }
 
-    fn apply_precision(&self, x: &Batch, tolerance: f64) -> Result<Batch, SolveError> {
+    fn apply_precision(&self, x: &Mat, tolerance: f64) -> Result<Mat, SolveError> {
         let _timer = timing::parallel("prior precision");
         let Operators { operator, mass, is_squared, .. } = &self.parts;
-        let once = operator.apply(x);
-        Ok(if *is_squared { operator.apply(&mass.solve(once, tolerance)?) } else { once })
+        x.try_map_batches(x.nrows(), &|x| {
+            let once = operator.apply(&x);
+            Ok(if *is_squared { operator.apply(&mass.solve(once, tolerance)?) } else { once })
+        })
     }
 
-    fn draw_forcing(&self, stream: Stream, first: usize, width: usize) -> Result<Batch, SolveError> {
+    fn draw_forcing(&self, stream: Stream, samples: Range<usize>) -> Result<Mat, SolveError> {
         let Operators { operator, mass, is_squared, .. } = &self.parts;
-        let load = self.draw_load(stream, first, width);
-        Ok(if *is_squared { operator.apply(&mass.solve(load, DRAW_TOLERANCE)?) } else { load })
+        let load = self.draw_load(stream, samples);
+        match is_squared {
+            true => load.try_map_batches(load.nrows(), &|load| {
+                Ok(operator.apply(&mass.solve(load, DRAW_TOLERANCE)?))
+            }),
+            false => Ok(load),
+        }
     }
 
     /// A field's variance is about ℓ^(order − d)/(8πδ), over the length ℓ that the domain or κ allows.
@@ -91,19 +99,22 @@ impl Gaussian for FieldPrior {
 
 /// The load has the covariance M for the SPDE prior, and A\* for the Laplacian one.
 impl Generated for FieldPrior {
-    fn draw_load(&self, stream: Stream, first: usize, width: usize) -> Batch {
+    fn draw_load(&self, stream: Stream, samples: Range<usize>) -> Mat {
         let Operators { space, operator, mass, is_squared, .. } = &self.parts;
-        match is_squared {
-            true => mass.colour(&stream.normal(space.weights.len(), first, width)),
-            false => operator.draw(stream, first, width),
-        }
+        let draw = |some: &Range<usize>| match is_squared {
+            true => mass.colour(&stream.normal(space.weights.len(), some.start, some.len())),
+            false => operator.draw(stream, some.start, some.len()),
+        };
+        let batches: Vec<_> = runs(samples, LANES).collect();
+        Mat::from_batches(self.mean.len(), &parallel::tasks(batches.len(), |task| draw(&batches[task])))
     }
 
-    fn load_covariance(&self, x: &Batch) -> Batch {
-        if self.parts.is_squared { self.parts.mass.apply(x) } else { self.parts.operator.apply(x) }
+    fn load_covariance(&self, x: &Mat) -> Mat {
+        let Operators { operator, mass, is_squared, .. } = &self.parts;
+        x.map_batches(x.nrows(), &|x| if *is_squared { mass.apply(&x) } else { operator.apply(&x) })
     }
 
-    fn respond(&self, load: Batch) -> Result<Batch, SolveError> {
+    fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
         let _timer = timing::parallel("prior covariance");
         let operator = &self.parts.operator;
         let inverse = match self.inverse.get() {
@@ -116,16 +127,14 @@ impl Generated for FieldPrior {
                 self.inverse.get_or_init(|| built)
             }
         };
-        if inverse.is_exact() {
-            return Ok(inverse.cycle(&load));
+        if let Some(factor) = inverse.factor() {
+            return Ok(factor.solve(load));
         }
-        Ok(cg::solve::<SolveError>(
-            load,
-            cg::Limits::of_residual(SOLVE_TOLERANCE),
-            |x| Ok(operator.apply(x)),
-            |x| inverse.cycle(x),
-        )?
-        .solution)
+        let limits = cg::Limits::of_residual(SOLVE_TOLERANCE);
+        load.try_map_batches(load.nrows(), &|load| {
+            cg::solve(load, limits, |x: &Batch| Ok(operator.apply(x)), |x| inverse.cycle(x))
+                .map(|outcome| outcome.solution)
+        })
     }
 }
 
@@ -150,8 +159,8 @@ impl Discretised for FieldPrior {
         self.parts.diagonal().iter().zip(volumes).map(variance).collect()
     }
 
-    fn blur(&self, x: &Batch) -> Batch {
-        self.parts.space.blur(x)
+    fn blur(&self, x: &Mat) -> Mat {
+        x.map_batches(x.nrows(), &|x| self.parts.space.blur(&x))
     }
 }
 

@@ -17,6 +17,8 @@ mod terms;
 mod tests;
 mod two_level;
 
+#[cfg(test)]
+pub use blocks::Blocks;
 pub use family::{Correlation, Priors, Recipe};
 pub use field::Kind;
 pub use terms::TREND_SPREAD;

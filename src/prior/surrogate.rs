@@ -11,7 +11,7 @@ use crate::linalg::cholesky::{Analysis, Cholesky, analyse};
 use crate::linalg::multigrid::largest_eigenvalue;
 use crate::linalg::random::Stream;
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, SolveError};
+use crate::linalg::{Batch, Mat, SolveError};
 use crate::model::Preconditioner;
 use crate::timing;
 
@@ -34,47 +34,18 @@ pub type LastFactor = Mutex<Option<Factored>>;
 pub struct Factored {
     kappa2: f64,
     rows: Csr,
-    factor: Arc<Factor>,
+    factor: Arc<Cholesky>,
 }
 
-enum Factor {
-    Single(Cholesky<f32>),
-    Double(Cholesky<f64>),
-}
-
-impl Factor {
-    fn new(matrix: &Csr, dim: usize, known: Option<Arc<Analysis>>) -> Result<Self, SolveError> {
-        let _timer = timing::parallel("surrogate factor");
-        let analysis = analyse(matrix, known.as_ref())?;
-        if matrix.rows() > SINGLE_PRECISION_ROWS[dim - 2]
-            && let Ok(factor) = Cholesky::new(matrix, &analysis)
-        {
-            return Ok(Self::Single(factor));
-        }
-        Cholesky::new(matrix, &analysis).map(Self::Double)
+fn factor(matrix: &Csr, dim: usize, known: Option<Arc<Analysis>>) -> Result<Cholesky, SolveError> {
+    let _timer = timing::serial("surrogate factor");
+    let analysis = analyse(matrix, known.as_ref())?;
+    if matrix.rows() > SINGLE_PRECISION_ROWS[dim - 2]
+        && let Ok(factor) = Cholesky::single(matrix, &analysis)
+    {
+        return Ok(factor);
     }
-
-    fn analysis(&self) -> Arc<Analysis> {
-        match self {
-            Self::Single(factor) => factor.analysis.clone(),
-            Self::Double(factor) => factor.analysis.clone(),
-        }
-    }
-
-    fn solve(&self, rhs: &Batch) -> Batch {
-        let _timer = timing::parallel("surrogate solves");
-        match self {
-            Self::Single(factor) => factor.solve(rhs),
-            Self::Double(factor) => factor.solve(rhs),
-        }
-    }
-
-    fn colour(&self, noise: Batch) -> Batch {
-        match self {
-            Self::Single(factor) => factor.colour(noise),
-            Self::Double(factor) => factor.colour(noise),
-        }
-    }
+    Cholesky::new(matrix, &analysis)
 }
 
 /// The density of the data as the finest scales feel it: mostly at the nodes around each sensor.
@@ -160,7 +131,7 @@ impl Surrogate {
         let at_nodes = sparse::multiply(&self.interpolation, &at_vertices);
         let lock = || last.lock().unwrap_or_else(PoisonError::into_inner);
         let known = lock().take();
-        let analysis = known.as_ref().map(|known| known.factor.analysis());
+        let analysis = known.as_ref().map(|known| known.factor.analysis.clone());
         // The old factor is dropped before a new one is made.
         let factor = match known.filter(|known| known.kappa2 == prior.kappa2 && known.rows == *rows) {
             Some(known) => known.factor,
@@ -169,7 +140,7 @@ impl Surrogate {
                     Some(_) => self.matrix(&(rows * &self.interpolation), &at_vertices),
                     None => self.matrix(rows, &at_nodes),
                 };
-                Arc::new(Factor::new(&matrix, mesh.dim, analysis)?)
+                Arc::new(factor(&matrix, mesh.dim, analysis)?)
             }
         };
         *lock() = Some(Factored { kappa2: prior.kappa2, rows: rows.clone(), factor: factor.clone() });
@@ -177,16 +148,23 @@ impl Surrogate {
         let for_draws = factor.clone();
         let two_level =
             self.largest.map(|largest| TwoLevel::new(prior, largest, &fine_density(prior, rows, &at_nodes)));
-        let solve = move |residual: &Batch| {
-            let _timer = timing::parallel("Hessian preconditioner");
-            let Some(two_level) = &two_level else { return factor.solve(residual) };
-            two_level.solve(residual, &|x| {
-                sparse::multiply(&self.interpolation, &factor.solve(&sparse::multiply(&self.restriction, x)))
+        let solve_batch = move |residual: Batch| {
+            let solve = |rhs: &Batch| {
+                let _timer = timing::serial("surrogate solves");
+                factor.solve_batch(rhs)
+            };
+            let Some(two_level) = &two_level else { return solve(&residual) };
+            two_level.solve(&residual, &|x| {
+                sparse::multiply(&self.interpolation, &solve(&sparse::multiply(&self.restriction, x)))
             })
         };
-        let draw = move |stream: Stream, first: usize| {
-            let draws = for_draws.colour(stream.normal(size, first, Batch::MAX_WIDTH));
-            if self.largest.is_some() { sparse::multiply(&self.interpolation, &draws) } else { draws }
+        let solve = move |residual: &Mat| {
+            let _timer = timing::parallel("Hessian preconditioner");
+            residual.map_batches(residual.nrows(), &solve_batch)
+        };
+        let draw = move |stream: Stream, samples: std::ops::Range<usize>| {
+            let draws = for_draws.colour(stream.normals(size, samples));
+            if self.largest.is_some() { sparse::product(&self.interpolation, &draws) } else { draws }
         };
         Ok(Preconditioner { solve: Box::new(solve), draw: Some(Box::new(draw)) })
     }

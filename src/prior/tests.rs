@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::*;
 use crate::fem::Space;
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{Batch, SolveError, cg, sparse};
+use crate::linalg::{Mat, SolveError, cg, sparse};
 use crate::mesh::generate::cuboid;
-use crate::model::{Gaussian, Generated, Preconditioned};
-use crate::testing::{assert_close, assert_sampled_from, inverse, matrix_of, noise, second_moment, warped};
+use crate::model::{Gaussian, Generated, Preconditioned, Shape};
+use crate::testing::{assert_close, assert_sampled_from, inverse, matrix_of, normals, warped};
 
 fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> Priors {
     let correlation = Correlation::Range(ranges.to_vec());
@@ -22,19 +22,17 @@ fn the_preconditioner_needs_few_iterations_on_all_nodes_and_on_two_levels() {
     for cells in [&[12, 12][..], &[5, 5, 5], &[12, 12, 12]] {
         let space = warped(cells);
         let priors = prior(&space, Kind::Spde, &[0.7], true);
-        let prior = priors.varying(0);
+        let prior = priors.varying(Shape::default());
         let size = space.node_count();
         let rows = sparse::from_rows((size / 8, size), |row, entries| entries.push((8 * row as u32, 30.0)));
         let data = sparse::weighted_gram(&rows, &vec![1.0; rows.rows()]);
-        let apply = |x: &Batch| {
-            let pull = prior.apply_precision(x, 1e-6)?;
-            Ok::<_, SolveError>(sparse::multiply_then(&data, x, |i, value| value + pull.values[i]))
-        };
+        let apply =
+            |x: &Mat| Ok::<_, SolveError>(sparse::product(&data, x) + prior.apply_precision(x, 1e-6)?);
         let limits = cg::Limits { iterations: 30, ..cg::Limits::of_residual(0.01) };
         let outcome =
-            cg::iterate(noise(1, size, 4), limits, apply, prior.preconditioner(&rows).unwrap().solve)
+            cg::iterate(normals(1, size, 4), limits, apply, prior.preconditioner(&rows).unwrap().solve)
                 .unwrap();
-        assert!(outcome.is_converged, "{cells:?}: {}", outcome.residual);
+        assert!(outcome.is_converged, "{cells:?}: {:?}", outcome.residuals);
     }
 }
 
@@ -46,7 +44,7 @@ fn draws_have_the_dense_covariance() {
             [(Kind::Spde, false), (Kind::Spde, true), (Kind::Laplacian, false), (Kind::Laplacian, true)]
         {
             let priors = prior(&space, kind, ranges, robin);
-            let prior = priors.varying(0);
+            let prior = priors.varying(Shape::default());
             let size = space.node_count();
             let operator = matrix_of(size, |x| prior.parts.operator.apply(x));
             let mass = matrix_of(size, |x| prior.parts.mass.apply(x));
@@ -54,31 +52,23 @@ fn draws_have_the_dense_covariance() {
                 if kind == Kind::Spde { &operator * inverse(&mass) * &operator } else { operator };
             let covariance = inverse(&precision);
             let stream = Stream::new(1, Purpose::PriorSample);
-            assert_close(&matrix_of(size, |x| prior.apply_precision(x, 1e-12).unwrap()), &precision, 1e-10);
-            assert_close(&matrix_of(size, |x| prior.apply_covariance(x).unwrap()), &covariance, 1e-8);
-            assert_sampled_from(
-                &second_moment(DRAWS, |first, width| prior.draw(stream, first, width).unwrap()),
-                &covariance,
-                DRAWS,
-            );
-            assert_sampled_from(
-                &second_moment(DRAWS, |first, width| prior.draw_forcing(stream, first, width).unwrap()),
-                &precision,
-                DRAWS,
-            );
+            assert_close(&prior.apply_precision(&Mat::identity(size), 1e-12).unwrap(), &precision, 1e-10);
+            assert_close(&prior.apply_covariance(Mat::identity(size)).unwrap(), &covariance, 1e-8);
+            assert_sampled_from(&prior.draw(stream, 0..DRAWS).unwrap(), &covariance);
+            assert_sampled_from(&prior.draw_forcing(stream, 0..DRAWS).unwrap(), &precision);
         }
     }
 }
 
 /// The covariance of two nodes, for a standard deviation of one.
 fn covariance(priors: &Priors, from: [f64; 3], to: [f64; 3]) -> f64 {
-    let prior = priors.varying(0);
+    let prior = priors.varying(Shape::default());
     let nodes = &prior.parts.space.mesh.nodes;
     let node = |point: [f64; 3]| {
         nodes.iter().position(|node| (0..3).all(|i| (node[i] - point[i]).abs() < 1e-9)).unwrap()
     };
-    prior.apply_covariance(&Batch::units(nodes.len(), node(from), 1)).unwrap().values[node(to)][0]
-        / priors.unit_variance(0)
+    prior.apply_covariance(Mat::picks(nodes.len(), &[node(from)])).unwrap()[(node(to), 0)]
+        / priors.unit_variance(Shape::default())
 }
 
 #[test]

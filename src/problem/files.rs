@@ -1,13 +1,13 @@
 //! The files that a config names.
 
-use super::{Error, Result};
 use crate::config::Located;
 use crate::io::FileError;
 use crate::mesh::lookup::Lookup;
 use crate::mesh::{self, Mesh};
+use crate::problem::{Error, Result};
 
 /// Reads a file that a config names. If it cannot be read at all, the error says where it was named.
-pub(super) fn read_named<T>(
+pub(in crate::problem) fn read_named<T>(
     file: &Located<std::path::PathBuf>,
     read: impl FnOnce(&std::path::Path) -> std::result::Result<T, FileError>,
 ) -> Result<T> {
@@ -20,7 +20,7 @@ pub(super) fn read_named<T>(
 }
 
 /// Refuses values that all lie far from the mesh.
-pub(super) fn check_overlap(mesh: &Mesh, table: &Lookup, file: &std::path::Path) -> Result<()> {
+pub(in crate::problem) fn check_overlap(mesh: &Mesh, table: &Lookup, file: &std::path::Path) -> Result<()> {
     let (low, high) = mesh.extent();
     let (from, to) = mesh::bounds(table.rows.iter().map(|&[x, y, z, _]| [x, y, z]));
     let axes = if table.is_flat { 2 } else { 3 };

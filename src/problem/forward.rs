@@ -1,10 +1,12 @@
 //! The flow through the true field.
 
-use super::files::read_named;
-use super::{Domain, Notes, Result, elements, placement, sites, synthetic};
 use crate::config::DataSource;
 use crate::flow::NodalFlow;
 use crate::io::observations::{Observations, Quantity};
+use crate::problem::files::read_named;
+use crate::problem::flow::{elements, placement};
+use crate::problem::observations::{sites, synthetic};
+use crate::problem::{Domain, Notes, Result};
 
 const TOLERANCE: f64 = 1e-9;
 

@@ -2,61 +2,67 @@
 
 use std::sync::Arc;
 
-use super::coarser::{Coarse, interpolate};
-use super::domain::Domain;
-use super::level::LevelChoice;
-use super::physics::Physics;
-use super::placement::Placement;
-use super::rows::{self, Rows};
-use super::setting::Setting;
-use super::signal::signal;
-use super::{Error, Notes, Result, Slips, coefficients, data, memory, start};
 use crate::config::Config;
 use crate::external::Service;
 use crate::fem::Space;
 use crate::flow::Flow;
-use crate::inference::level::Levels;
-use crate::inference::{self, Coarser, Fit, Journal, Level, Target};
+use crate::inference::levels::Levels;
+use crate::inference::{self, Coarser, Fit, Journal, Level, Options, Target};
 use crate::io::observations::{Measurement, Observations, Quantity};
 use crate::io::table;
 use crate::linalg::dot;
+use crate::problem::domain::Domain;
+use crate::problem::domain::coarser::{Coarse, interpolate};
+use crate::problem::flow::Physics;
+use crate::problem::flow::coefficients;
+use crate::problem::flow::placement::Placement;
+use crate::problem::flow::setting::Setting;
+use crate::problem::memory;
+use crate::problem::observations;
+use crate::problem::observations::mistakes::Mistakes;
+use crate::problem::observations::rows::{self, Rows};
+use crate::problem::observations::signal::signal;
+use crate::problem::prior::level::LevelChoice;
+use crate::problem::prior::start;
+use crate::problem::{Error, Notes, Result};
 
-use crate::model::{Data, GaussianNoise, Prior, Solves, Unknowns};
+use crate::model::{Data, GaussianNoise, Model, Prior, Shape, Solves, Stateless, Unknowns};
 use crate::prior::Priors;
 
 /// Cores vary on scales that no mesh resolves, so their noise may well be all of their spread.
 const LOG_K_ALLOWANCE: f64 = 1.5;
 
 /// An inverse problem on one mesh.
-pub struct Problem {
+pub struct Problem<'m> {
     pub config: Config,
     pub space: Arc<Space>,
     pub observations: Observations,
     pub truth: Option<Vec<f64>>,
     pub unknowns: Arc<Unknowns>,
     /// It predicts every row of the data.
-    pub model: Physics,
+    pub model: Physics<'m>,
     pub priors: Priors,
     pub rows: Rows,
     pub data: Data,
     pub level: LevelChoice,
-    pub slips: Slips,
+    pub mistakes: Mistakes,
     /// The finest last.
     coarser: Vec<Coarse>,
     /// The solves that setting up took.
     pub setup_solves: Solves,
     /// The scalars from which a fit starts.
     first_scalars: Vec<f64>,
+    spare_bytes: f64,
 }
 
 /// A problem on a coarser mesh, and the next finer mesh, which may be its refinement.
-struct Coarsened {
-    problem: Problem,
+struct Coarsened<'m> {
+    problem: Problem<'m>,
     finer: Arc<Space>,
     is_parent: bool,
 }
 
-impl Coarser for Coarsened {
+impl Coarser for Coarsened<'_> {
     fn target(&self) -> Target<'_> {
         self.problem.target()
     }
@@ -70,14 +76,36 @@ impl Coarser for Coarsened {
     }
 }
 
-impl Problem {
+impl<'m> Problem<'m> {
     /// Builds and validates everything that a run needs.
     pub fn new(config: Config, notes: Notes) -> Result<Self> {
         let mut domain = Domain::new(config, memory::Task::Inference)?;
+        let observations = observations::load(&mut domain, notes)?;
+        Self::prepare(domain, observations, None, notes)
+    }
+
+    /// The same for a model of the library's user, whose config has a [`Service`] without servers.
+    pub fn of_own(
+        domain: Domain,
+        observations: Observations,
+        model: &'m dyn Model,
+        notes: Notes,
+    ) -> Result<Self> {
+        Self::prepare(domain, observations, Some(model), notes)
+    }
+
+    fn prepare(
+        domain: Domain,
+        observations: Observations,
+        own: Option<&'m dyn Model>,
+        notes: Notes,
+    ) -> Result<Self> {
         let given_mean = domain.config.prior.mean.as_ref().map(|source| domain.field(source)).transpose()?;
-        let observations = data::load(&mut domain, notes)?;
         let mean = given_mean.unwrap_or_else(|| vec![0.0; domain.space.node_count()]);
         let mut problem = Self::build(domain, observations, None, mean, true, Placement::Strict(notes))?;
+        if let Some(model) = own {
+            problem.model = Physics::Own(model, Stateless::default());
+        }
         memory::check_jacobian(&problem.config, &problem.space, &problem.target())?;
         problem.model.greet(&problem.config, notes)?;
         problem.find_start(notes)?;
@@ -104,12 +132,15 @@ impl Problem {
             setting.describe(placement.again())?;
             sensors = setting.sensors(&observations, placement)?;
         }
-        let kinds =
-            rows::kinds(&observations, &super::bores::pumped_bores(&config, &space.mesh, &observations)?);
-        let fitted = fitted.map_or_else(|| data::choose_fitted(&config, &observations, &kinds), Ok)?;
+        let kinds = rows::kinds(
+            &observations,
+            &crate::problem::flow::bores::pumped_bores(&config, &space.mesh, &observations)?,
+        );
+        let fitted =
+            fitted.map_or_else(|| observations::choose_fitted(&config, &observations, &kinds), Ok)?;
         let rows = Rows::new(&config, &observations, kinds, fitted);
-        let mut slips = Slips::of(&config, &observations, &rows.condensed.spikes);
-        slips.doubts.extend(slit);
+        let mut mistakes = Mistakes::of(&config, &observations, &rows.condensed.spikes);
+        mistakes.doubts.extend(slit);
         Ok(Self {
             model: match &config.model {
                 Some(service) => Physics::external(&service.value, &config, unknowns.nodes, &observations),
@@ -119,6 +150,7 @@ impl Problem {
             data: rows.data(&config, &observations),
             level: LevelChoice::new(&config, level_identified),
             setup_solves: Solves::default(),
+            spare_bytes: memory::spare(&config, &space),
             first_scalars: vec![0.0; unknowns.scalars.len()],
             config,
             space,
@@ -126,7 +158,7 @@ impl Problem {
             truth,
             unknowns,
             rows,
-            slips,
+            mistakes,
             coarser,
         })
     }
@@ -215,9 +247,9 @@ impl Problem {
             .model_with(&setting.sensors(&self.observations, Placement::Nearest)?, self.rows.sums().as_ref())
     }
 
-    /// The field's prior at rung 0: the only one unless the range is learned, and as good as any for its mean and its mesh.
+    /// The field's prior of the default shape: the only one unless the range is learned, and as good as any for its mean and its mesh.
     pub fn prior(&self) -> &dyn Prior {
-        &**self.priors.at(0)
+        &**self.priors.at(Shape::default())
     }
 
     /// Whether the prior is one of a uniform k.
@@ -258,7 +290,7 @@ impl Problem {
             &self.config,
             &self.observations,
             &self.data,
-            &fit.estimate.hyper.noise,
+            fit.estimate.hyper.noise(),
             &fit.statistics.predictions,
         )
     }
@@ -283,9 +315,20 @@ impl Problem {
         }
     }
 
+    /// The rows that are left out as spikes, or discounted.
+    pub fn outliers(&self) -> impl Iterator<Item = usize> {
+        let discounted = self.data.fitted_rows().filter(|&row| self.data.is_outlier(row));
+        self.rows.condensed.spikes.iter().copied().chain(discounted)
+    }
+
+    /// What is wrong with the input, as far as that shows without a fit.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.mistakes.warnings.clone().into_iter().chain(self.level.warning())
+    }
+
     /// For each measurement, whether it counts for nothing because it repeats another.
     pub fn repeats(&self) -> Vec<bool> {
-        data::repeats(&self.config, &self.observations)
+        observations::repeats(&self.config, &self.observations)
     }
 
     pub fn target(&self) -> Target<'_> {
@@ -301,6 +344,8 @@ impl Problem {
             data: &self.data,
             truth: self.truth.as_deref(),
             seed: self.config.seed,
+            options: &Options::DEFAULT,
+            spare_bytes: self.spare_bytes,
         }
     }
 
@@ -312,13 +357,7 @@ impl Problem {
         };
         let mean = restrict(self.prior().mean());
         let truth = self.truth.as_deref().map(restrict);
-        let domain = Domain {
-            config: self.config.clone(),
-            space: Arc::new(Space::new(mesh)),
-            truth,
-            coarser: Vec::new(),
-            slit: None,
-        };
+        let domain = Domain { truth, ..Domain::given(self.config.clone(), Arc::new(Space::new(mesh))) };
         let coarse = Self::assemble(
             domain,
             self.observations.clone(),
@@ -344,13 +383,12 @@ impl Problem {
                 Err(error) => return Err(error),
             }
         }
-        let coarser = levels.into_iter().rev().map(|level| Box::new(level) as Box<dyn Coarser>);
+        let coarser = levels.into_iter().rev().map(|level| Box::new(level) as Box<dyn Coarser + '_>);
         let fit = inference::infer(&self.target(), coarser.collect(), &settings, journal);
         self.model.release();
         let mut fit = fit?;
         for (node, std) in fit.statistics.std.iter_mut().enumerate() {
-            let lost =
-                self.priors.unresolved_variance(fit.estimate.hyper.rung, fit.estimate.hyper.prior, node);
+            let lost = self.priors.unresolved_variance(&fit.estimate.hyper, node);
             if lost > 0.0 {
                 *std = std.hypot(lost.sqrt());
             }

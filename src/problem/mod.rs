@@ -1,36 +1,18 @@
-//! Turns a config into a mesh, a model, a prior and data.
+//! Turns a config into a problem: a [`domain`], the [`flow`] in it, the [`observations`] of that, and a [`prior`].
 
-pub mod bores;
-mod coarser;
-pub mod coefficients;
-mod condensed;
-mod data;
-mod domain;
-mod elements;
+pub mod domain;
 mod error;
 mod files;
+pub mod flow;
 pub mod forward;
 mod inverse;
-mod level;
-mod limits;
 pub mod memory;
-mod physics;
-pub mod placement;
-mod rows;
-pub mod series;
-pub mod setting;
-mod signal;
-pub mod sites;
-mod slips;
-pub mod start;
-pub mod synthetic;
-mod walls;
-pub mod well_field;
+pub mod observations;
+pub mod prior;
 
 pub use domain::{Domain, UPRIGHT_FORMULA};
 pub use error::{Blame, Error, Result};
 pub use inverse::Problem;
-pub use slips::Slips;
 
 /// Receives what the user should know but need not act on.
 pub type Notes<'a> = &'a mut dyn FnMut(String);

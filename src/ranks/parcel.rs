@@ -2,8 +2,6 @@
 
 use bytemuck::Pod;
 
-use crate::store::{Array, Store};
-
 const WORD: usize = size_of::<u64>();
 
 /// The words that are yet to be unpacked.
@@ -132,31 +130,6 @@ impl<T: Parcel, E: Parcel> Parcel for Result<T, E> {
     }
 }
 
-impl Parcel for Store<'_> {
-    fn pack(&self, words: &mut Vec<u64>) {
-        self.arrays.len().pack(words);
-        for (name, (array, _)) in &self.arrays {
-            name.pack(words);
-            array.code().pack(words);
-            Reader::put_all(array.bytes(), words);
-        }
-    }
-
-    fn unpack(reader: &mut Reader) -> Option<Self> {
-        let mut store = Self::default();
-        for _ in 0..reader.take::<usize>()? {
-            let name: String = reader.take()?;
-            match reader.take()? {
-                Array::F64_CODE => store.put(&name, reader.take_all::<f64>()?),
-                Array::F32_CODE => store.put(&name, reader.take_all::<f32>()?),
-                Array::U32_CODE => store.put(&name, reader.take_all::<u32>()?),
-                _ => store.put(&name, reader.take_all::<u8>()?),
-            }
-        }
-        Some(store)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -169,13 +142,11 @@ mod tests {
         #![proptest_config(crate::testing::seeded(64))]
 
         #[test]
-        fn a_parcel_unpacks_to_itself_and_a_part_of_one_to_nothing(nested: Nested, singles: Vec<u32>, cut: usize) {
-            let mut store = Store::default();
-            store.put("singles", singles);
-            let value = (nested, store);
+        fn a_parcel_unpacks_to_itself_and_a_part_of_one_to_nothing(nested: Nested, text: String, cut: usize) {
+            let value = (nested, text);
             let mut words = Vec::new();
             value.pack(&mut words);
-            prop_assert_eq!(Reader(&words[..cut % words.len()]).take::<(Nested, Store)>(), None);
+            prop_assert_eq!(Reader(&words[..cut % words.len()]).take::<(Nested, String)>(), None);
             prop_assert_eq!(Reader(&words).take(), Some(value));
         }
     }

@@ -7,7 +7,7 @@ use super::charts::{FONT, padded, stroke, svg};
 use crate::analysis::diagnostics::Z_95;
 use crate::io::number::significant;
 use crate::mesh::describe;
-use crate::problem::series::{self, Series};
+use crate::problem::observations::series::{self, Series};
 use crate::result::Outcome;
 
 pub const MOST_CURVES: usize = 120;

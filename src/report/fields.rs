@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use crate::linalg;
-use crate::model::PriorFamily;
 use crate::prior::TREND_SPREAD;
 use crate::result::Outcome;
 
@@ -42,11 +41,7 @@ fn prior_spread(outcome: &Outcome) -> f64 {
     let trend = if outcome.problem.config.prior.recipe.value.trend { TREND_SPREAD } else { 0.0 };
     let zones = outcome.problem.config.prior.zones.as_ref().map_or(0.0, |zones| zones.value);
     let is_held_constant = outcome.problem.is_uniform() && outcome.problem.level.is_held() && zones > 0.0;
-    if is_held_constant {
-        zones
-    } else {
-        (priors.reference_precision(hyper.rung) / hyper.prior).sqrt().hypot(trend).hypot(zones)
-    }
+    if is_held_constant { zones } else { priors.spread(hyper).hypot(trend).hypot(zones) }
 }
 
 fn bulk(all: &[Field], kind: Kind) -> (f64, f64) {

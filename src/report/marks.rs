@@ -49,7 +49,9 @@ pub fn sensors(outcome: &Outcome) -> Vec<Value> {
 pub fn wells(problem: &Problem) -> Vec<(Point, String)> {
     let mut found: Vec<(Point, String)> = Vec::new();
     for well in problem.config.wells() {
-        let Ok((at, _)) = crate::problem::bores::well_place(well, &problem.space.mesh) else { continue };
+        let Ok((at, _)) = crate::problem::flow::bores::well_place(well, &problem.space.mesh) else {
+            continue;
+        };
         if found.iter().all(|known| known.0 != at) {
             found.push((at, well.name.clone()));
         }

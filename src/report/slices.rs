@@ -69,7 +69,7 @@ fn windows(problem: &Problem) -> Vec<Window> {
 
 /// The planes across one axis.
 struct Stack<'a> {
-    problem: &'a Problem,
+    problem: &'a Problem<'a>,
     locator: &'a Locator<'a>,
     fields: &'a Fields,
     normal: usize,

@@ -3,14 +3,16 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::arrays::{Arrays, put_fit};
 use super::mesh::{load_mesh, save_mesh};
 use super::observations::{load_observations, save_observations};
 use super::outcome::Outcome;
 use super::summary::Summary;
 use crate::config::{Config, Edition, Given};
 use crate::fem::Space;
-use crate::inference::statistics::Statistics;
-use crate::inference::{Estimate, Fit, Form, Method, Parameters, Record, laplace, mcmc, svi};
+use crate::inference::posterior::statistics::Statistics;
+use crate::inference::svi::Variational;
+use crate::inference::{Fit, Form, Method, Record};
 use crate::io::{FileError, hdf5, vtu};
 use crate::linalg::parallel;
 use crate::mesh::Mesh;
@@ -41,7 +43,7 @@ pub fn write_samples(
     Ok(vtu::write(grid, mesh, &vtu::sample_fields(mesh, samples).collect::<Vec<_>>())?)
 }
 
-impl Outcome {
+impl Outcome<'_> {
     pub fn write(&self, directory: &Path) -> Result<()> {
         let _timer = crate::timing::parallel("result files");
         let Self { problem, fit, .. } = self;
@@ -54,18 +56,12 @@ impl Outcome {
         for (index, table) in problem.config.tables.values().enumerate() {
             store.put_table(&format!("{TABLES}/{index}"), 4, table.rows.as_flattened());
         }
-        fit.estimate.save("posterior", &mut store);
+        put_fit(&mut store, fit);
         if !problem.unknowns.scalars.is_empty() {
             let keys: Vec<&String> = problem.unknowns.scalars.iter().map(|scalar| &scalar.key).collect();
             store.put_text("posterior/scalar_keys", &serde_json::json!(keys).to_string());
             store.put("posterior/unknowns", &fit.estimate.mean[..]);
             store.put("posterior/mean", &statistics.mean[..]);
-        }
-        fit.parameters.save(&mut store);
-        match &fit.form {
-            Form::Variational(family) => family.save(&mut store),
-            Form::Laplace(approximation) => approximation.save(&mut store),
-            Form::Chains(samples, _) => samples.save(&mut store),
         }
         store.put("posterior/std", &statistics.std[..]);
         store.put_table("posterior/samples", mesh.nodes.len(), &statistics.samples[..]);
@@ -146,22 +142,24 @@ impl Outcome {
         let field = |name: &str| store.sized::<f64>(name, nodes).map(<[f64]>::to_vec);
         let (observations, fitted) = load_observations(store, &config, space.dim(), POSTERIOR_H5)?;
         let truth = store.has("truth/log_k").then(|| field("truth/log_k")).transpose()?;
-        let domain = Domain { config, space, truth, coarser: Vec::new(), slit: None };
+        let domain = Domain { truth, ..Domain::given(config, space) };
         let mut problem =
             Problem::assemble(domain, observations, fitted, field("prior/mean")?, summary.level_identified)?;
-        let groups = problem.data.groups.len();
-        let unknowns = problem.unknowns.count();
         let measurements = problem.observations.measurements.len();
-        let estimate = Estimate::load("posterior", store, unknowns, &problem.data)?;
-        problem.data = problem.data.discounted(&estimate.discounts);
+        let arrays = Arrays { store, data: &problem.data, dimension: problem.unknowns.count() };
+        let estimate = arrays.estimate("posterior")?;
+        let parameters = arrays.parameters()?;
         let form = match (&problem.config.inference.method, summary.mcmc.clone()) {
-            (Method::Svi(settings), _) => Form::Variational(svi::load_family(settings.family, store, nodes)?),
-            (Method::Laplace, _) => Form::Laplace(laplace::Approximation::load(store, &estimate)?),
+            (Method::Svi(settings), _) => {
+                Form::Variational(Variational::stored(settings.family, nodes, || arrays.factor())?)
+            }
+            (Method::Laplace, _) => Form::Laplace(arrays.approximation(&estimate)?),
             (Method::Mcmc(_), Some(mixing)) if mixing.chains * mixing.draws > 1 => {
-                Form::Chains(mcmc::Samples::load(store, unknowns, mixing.chains * mixing.draws)?, mixing)
+                Form::Chains(arrays.samples(mixing.chains * mixing.draws)?, mixing)
             }
             (Method::Mcmc(_), _) => return Err(StoreError("summary".into()).into()),
         };
+        problem.data = problem.data.discounted(&estimate.discounts);
         let statistics = Statistics {
             mean: field("posterior/mean")?,
             std: field("posterior/std")?,
@@ -179,7 +177,7 @@ impl Outcome {
 
         Ok(Self {
             problem,
-            fit: Fit { estimate, form, parameters: Parameters::load(store, groups)?, statistics },
+            fit: Fit { estimate, form, parameters, statistics },
             history: history.into_iter().map(Record::from_row).collect(),
             summary,
         })

@@ -5,9 +5,7 @@ use std::collections::BTreeMap;
 use crate::config::{Config, Edition};
 
 use crate::problem::{Error, Problem, Result};
-use crate::store::{Store, StoreError};
 
-const NAME: &str = "run/fingerprint";
 const EDITION: &str = "the model's edition";
 
 /// Keys that say how long to go on, what to write and whom to ask. They may change on resuming.
@@ -24,6 +22,7 @@ const FREE: [&str; 7] = [
 const BY_CONTENT: [&str; 4] = ["mesh.file", "observations.file", "truth.", "prior.mean.file"];
 
 /// The values of the settings and the checksums of the arrays that define a run.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Fingerprint(BTreeMap<String, String>);
 
 fn checksum<T: bytemuck::Pod>(values: &[T]) -> String {
@@ -102,10 +101,6 @@ impl Fingerprint {
         Self(parts)
     }
 
-    pub fn save(&self, store: &mut Store) {
-        store.put_text(NAME, &serde_json::json!(self.0).to_string());
-    }
-
     /// One checksum of this and of the free keys that shape a result, to tell that a run is already done.
     pub fn digest(&self, config: &Config) -> String {
         let shapes = |(key, _): &(String, String)| {
@@ -116,19 +111,18 @@ impl Fingerprint {
         format!("{:08x}", crc32fast::hash(text.as_bytes()))
     }
 
-    fn stored(checkpoint: &Store) -> Result<BTreeMap<String, String>> {
-        Ok(serde_json::from_str(checkpoint.text(NAME)?).map_err(|_| StoreError(NAME.into()))?)
+    pub fn digest_of(problem: &Problem) -> String {
+        Self::of(problem, &problem.config).digest(&problem.config)
     }
 
-    /// The edition of the model that a checkpoint belongs to.
-    pub fn edition_of(checkpoint: &Store) -> Result<Edition> {
-        Ok(if Self::stored(checkpoint)?.contains_key(EDITION) { Edition::Current } else { Edition::First })
+    /// Of the model that it belongs to.
+    pub fn edition(&self) -> Edition {
+        if self.0.contains_key(EDITION) { Edition::Current } else { Edition::First }
     }
 
     /// Refuses a checkpoint of another problem, naming each difference. A key that only one side knows counts
     /// too, so a release that adds a key with a default must leave that default out of the fingerprint.
-    pub fn verify(&self, checkpoint: &Store, directory: &std::path::Path) -> Result<()> {
-        let stored = Self::stored(checkpoint)?;
+    pub fn verify(&self, Self(stored): &Self, directory: &std::path::Path) -> Result<()> {
         let keys: std::collections::BTreeSet<&String> = stored.keys().chain(self.0.keys()).collect();
         let show = |value: Option<&String>| {
             value.map_or("not set".into(), |value| value.chars().take(80).collect::<String>())

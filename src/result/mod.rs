@@ -1,9 +1,11 @@
-//! A stored result, its summary, and the fingerprint of its problem.
+//! A stored result, its summary, the fingerprint of its problem, and its checkpoints.
 
+mod arrays;
 mod file;
 pub mod fingerprint;
 mod mesh;
 mod observations;
+mod old_checkpoints;
 mod outcome;
 pub mod resumption;
 pub mod summary;

@@ -3,7 +3,8 @@
 use super::mesh::{flatten, texts, unflatten};
 use crate::config::Config;
 use crate::io::observations::{Measurement, Observations, Quantity, Scale, Site};
-use crate::problem::{Problem, placement};
+use crate::problem::Problem;
+use crate::problem::flow::placement;
 use crate::store::{Store, StoreError};
 
 /// The header of the column of pressures, as the user wrote it.

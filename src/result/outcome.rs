@@ -3,17 +3,18 @@
 use super::summary::Summary;
 use crate::inference::{self, Covariance, Fit, Form, Record, laplace, mcmc, svi};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{self, Batch, Lanes, normal, parallel};
-use crate::problem::{Error, Problem, Progress, Result, memory};
+use crate::linalg::{self, Mat, WIDE, normal, parallel, runs};
+use crate::problem::memory;
+use crate::problem::{Error, Problem, Progress, Result};
 
-pub struct Outcome {
-    pub problem: Problem,
+pub struct Outcome<'m> {
+    pub problem: Problem<'m>,
     pub fit: Fit,
     pub history: Vec<Record>,
     pub summary: Summary,
 }
 
-impl Outcome {
+impl Outcome<'_> {
     /// The draws of `mcmc`, from which its answers are read without a normal approximation.
     pub fn chains(&self) -> Option<&mcmc::Samples> {
         if let Form::Chains(samples, _) = &self.fit.form { Some(samples) } else { None }
@@ -54,15 +55,9 @@ impl Outcome {
         let done = known.len();
         if done < count {
             let posterior = self.posterior()?;
-            for (offset, width) in Batch::split(count - done) {
-                samples.extend(
-                    self.problem
-                        .unknowns
-                        .log_k(&posterior.sample(seed, first + done + offset, width)?)
-                        .columns()
-                        .flatten(),
-                );
-                progress(done + offset + width, count);
+            for some in runs(first + done..first + count, WIDE) {
+                samples.extend(self.problem.unknowns.log_k(&posterior.sample(seed, some.clone())?).values());
+                progress(some.end - first, count);
             }
         }
         Ok(samples)
@@ -108,20 +103,21 @@ pub struct Posterior<'a> {
 }
 
 impl Posterior<'_> {
-    /// Samples `first..first + width` of all unknowns. With the run's seed, the first ones are the stored ones.
-    pub fn sample(&self, seed: u64, first: usize, width: usize) -> inference::Result<Batch> {
-        let deviations = self.covariance.draw(Stream::new(seed, Purpose::PosteriorSample), first, width)?;
-        let mean = self.mean;
-        Ok(deviations.map(|i, deviation| deviation + Lanes::splat(mean[i])))
+    /// Some samples of all unknowns. With the run's seed, the first ones are the stored ones.
+    pub fn sample(&self, seed: u64, samples: std::ops::Range<usize>) -> inference::Result<Mat> {
+        Ok(self
+            .covariance
+            .draw(Stream::new(seed, Purpose::PosteriorSample), samples)?
+            .shifted(1.0, self.mean))
     }
 
     /// The changes that bring samples back to the fit, if the approximation lets them leave it.
-    pub fn pull_to_data(&self, samples: &Batch) -> inference::Result<Option<Batch>> {
+    pub fn pull_to_data(&self, samples: &Mat) -> inference::Result<Option<Mat>> {
         self.covariance.pull_to_data(samples, self.mean)
     }
 
     /// Σ·x.
-    pub fn apply(&self, x: &Batch) -> inference::Result<Batch> {
+    pub fn apply(&self, x: &Mat) -> inference::Result<Mat> {
         self.covariance.apply(x)
     }
 }

@@ -1,41 +1,91 @@
-//! How a run goes on from a checkpoint, which release 0.1.0 may have written.
+//! A checkpoint with the fingerprint of its problem, and how a run goes on from one that any release has written.
 
+use std::borrow::Cow;
+use std::io::{self, Write};
 use std::path::Path;
 
+use serde::{Deserialize, Serialize};
+
 use super::fingerprint::Fingerprint;
+use super::old_checkpoints;
 use crate::config::Edition;
-use crate::inference::{Method, laplace};
-use crate::problem::{Problem, Result};
+use crate::inference::fit;
+use crate::inference::journal::{Checkpoint, Stage};
+use crate::io::FileError;
+use crate::io::checkpoint::{self, Contents};
+use crate::problem::{Notes, Problem, Result};
 use crate::store::Store;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Resumption {
-    /// From where it was.
-    Exact,
-    /// From where it was, under the model of its own release.
-    FirstEdition,
-    /// With its field as the start of a new fit, since the rest of its state belongs to another estimator.
-    AsStart,
+/// The body of a checkpoint's file, as MessagePack with the names of all fields.
+#[derive(Serialize, Deserialize)]
+struct Body<'a> {
+    fingerprint: Cow<'a, Fingerprint>,
+    run: Checkpoint<'a>,
 }
 
-impl Resumption {
-    /// Refuses a checkpoint of another problem.
-    pub fn of(problem: &Problem, checkpoint: &Store, directory: &Path) -> Result<Self> {
-        let first_edition = problem.config.first_edition();
-        let is_released = Fingerprint::edition_of(checkpoint)? == Edition::First;
-        let Some(config) = first_edition.filter(|_| is_released) else {
-            return Fingerprint::of(problem, &problem.config)
-                .verify(checkpoint, directory)
-                .map(|()| Self::Exact);
-        };
-        // That release may have read the table otherwise.
-        Fingerprint::of(&Problem::new(config.clone(), &mut drop)?, &config).verify(checkpoint, directory)?;
-        let is_kept = match config.inference.method {
-            Method::Svi(_) => !checkpoint.has("newton/steps"),
-            _ => laplace::is_finished(&problem.target(), config.inference.draws, checkpoint),
-        };
-        Ok(if is_kept { Self::FirstEdition } else { Self::AsStart })
+pub fn write(fingerprint: &Fingerprint, run: Checkpoint, out: &mut dyn Write) -> io::Result<()> {
+    rmp_serde::encode::write_named(out, &Body { fingerprint: Cow::Borrowed(fingerprint), run })
+        .map_err(io::Error::other)
+}
+
+enum Saved {
+    Current(Box<Checkpoint<'static>>),
+    Old(Store<'static>),
+}
+
+fn decode(contents: Contents, directory: &Path) -> Result<(Fingerprint, Saved)> {
+    let unreadable = |cause: &dyn std::fmt::Display| {
+        FileError::in_file(
+            directory,
+            format!("its checkpoint cannot be read ({cause}); start again with --force"),
+        )
+    };
+    if contents.version == checkpoint::VERSION {
+        let Body { fingerprint, run } =
+            rmp_serde::from_slice(&contents.body).map_err(|cause| unreadable(&cause))?;
+        return Ok((fingerprint.into_owned(), Saved::Current(Box::new(run))));
     }
+    let store = old_checkpoints::parse(&contents.body).ok_or_else(|| unreadable(&"it is cut short"))?;
+    Ok((old_checkpoints::fingerprint(&store)?, Saved::Old(store)))
+}
+
+/// The problem under the model that a run is to go on with, and where it goes on from. Refuses a checkpoint of another problem.
+pub fn resume(
+    problem: Problem<'static>,
+    contents: Contents,
+    directory: &Path,
+    notes: Notes,
+) -> Result<(Problem<'static>, Checkpoint<'static>)> {
+    let (fingerprint, saved) = decode(contents, directory)?;
+    // Release 0.1.0 may have read the table otherwise.
+    let config = problem.config.first_edition().filter(|_| fingerprint.edition() == Edition::First);
+    let first = config.map(|config| Problem::new(config, &mut drop)).transpose()?;
+    let own = first.as_ref().unwrap_or(&problem);
+    Fingerprint::of(own, &own.config).verify(&fingerprint, directory)?;
+    let mut checkpoint = match saved {
+        Saved::Current(checkpoint) => *checkpoint,
+        Saved::Old(store) => old_checkpoints::migrate(&store, own)?,
+    };
+    let Some(first) = first else { return Ok((problem, checkpoint)) };
+    let is_kept = match &checkpoint.stage {
+        Stage::Svi(_) => true,
+        Stage::Sampling(state) => state.is_finished(&problem.target(), first.config.inference.draws),
+        Stage::Fit(_) | Stage::Chains(_) => false,
+    };
+    if is_kept {
+        notes("this run began under bfr 0.1.0, and keeps its model; --force fits it anew".into());
+        return Ok((first, checkpoint));
+    }
+    // The rest of its state belongs to another estimator, and its δ may have run off.
+    notes("this checkpoint is from bfr 0.1.0; its field serves as the start of a new fit".into());
+    let estimate = checkpoint.stage.estimate();
+    let noise = estimate.hyper.noise();
+    if noise.len() != problem.data.groups.len() {
+        return Err(crate::store::StoreError("estimate/noise_precisions".into()).into());
+    }
+    checkpoint.stage =
+        Stage::Fit(Cow::Owned(fit::State::at(&problem.target(), estimate.mean.clone(), noise)));
+    Ok((problem, checkpoint))
 }
 
 /// Whether a summary's digest is that of this problem's finished run, by this release or the first.

@@ -74,29 +74,25 @@ macro_rules! operators {
 operators!(Mat, &Mat, View<'_>);
 
 impl Mat {
-    pub fn identity(size: usize) -> Self {
-        Self::from_fn(size, size, |i, j| f64::from(i == j))
-    }
-
-    fn entries(&self) -> impl Iterator<Item = f64> {
-        (0..self.ncols()).flat_map(|j| self.column(j)).copied()
-    }
-
     pub fn sum(&self) -> f64 {
-        self.entries().sum()
+        self.values().iter().sum()
     }
 
     pub fn norm(&self) -> f64 {
-        self.entries().map(|entry| entry * entry).sum::<f64>().sqrt()
+        self.values().iter().map(|entry| entry * entry).sum::<f64>().sqrt()
     }
 
     pub fn trace(&self) -> f64 {
         (0..self.nrows()).map(|i| self[(i, i)]).sum()
     }
 
-    /// Of the determinant's magnitude, by elimination with pivoting, which shares nothing with Cholesky's.
+    /// Of the determinant's magnitude, by reflections, which share nothing with Cholesky's elimination.
     pub fn log_determinant(&self) -> f64 {
-        let scale = self.norm() / (self.nrows() as f64).sqrt();
-        dense::general_inverse(self / scale).1.ln() + self.nrows() as f64 * scale.ln()
+        (dense::orthonormal_basis(self.clone()).transpose() * self).diagonal().map(f64::ln).sum()
+    }
+
+    /// Of any regular matrix.
+    pub fn general_inverse(&self) -> Self {
+        dense::least_squares(self, &Self::identity(self.nrows()))
     }
 }

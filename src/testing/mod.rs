@@ -5,16 +5,15 @@ mod algebra;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::linalg::Mat;
 use proptest::test_runner::{Config as Cases, RngSeed};
 
 use crate::config::Config;
 use crate::fem::Space;
-use crate::inference::{Form, Hyper, Journal, Level};
+use crate::inference::{Form, Journal, Level};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{Batch, dense};
+use crate::linalg::{Batch, Mat, dense};
 use crate::mesh::generate::cuboid;
-use crate::model::{Accuracy, PriorFamily};
+use crate::model::{Accuracy, Evaluation, Failure, Hyper, Model, Prediction, PriorFamily, Weigh};
 use crate::problem::Problem;
 use crate::result::Outcome;
 
@@ -31,6 +30,8 @@ prior = { mean = 0.0, range = 0.7 }
 /// Options that leave [`SQUARE`] no hyperparameter to learn, so that its Laplace posterior is one Gaussian.
 pub const FIXED: [&str; 2] = ["prior.sigma=0.4", "noise.precision=400"];
 
+pub const SOLVERS: [&str; 2] = ["inference.hessian=direct", "inference.hessian=iterative"];
+
 /// The same cases on every run, with no file of failures.
 pub fn seeded(cases: u32) -> Cases {
     Cases { cases, rng_seed: RngSeed::Fixed(2026), failure_persistence: None, ..Cases::default() }
@@ -45,6 +46,11 @@ pub fn noise(seed: u64, rows: usize, width: usize) -> Batch {
     Stream::new(seed, Purpose::Check).normal(rows, 0, width)
 }
 
+/// The same as the columns of a matrix.
+pub fn normals(seed: u64, rows: usize, columns: usize) -> Mat {
+    Stream::new(seed, Purpose::Check).normals(rows, 0..columns)
+}
+
 /// The unit square or cube with its inside bent, so that no cell is affine.
 pub fn warped(cells: &[usize]) -> Arc<Space> {
     let dim = cells.len();
@@ -56,21 +62,14 @@ pub fn warped(cells: &[usize]) -> Arc<Space> {
     Arc::new(Space::new(mesh))
 }
 
-/// The matrix of a linear map of vectors of `columns` values.
-pub fn matrix_of(columns: usize, mut map: impl FnMut(&Batch) -> Batch) -> Mat {
-    let mut matrix = Mat::zeros(0, 0);
-    for (first, width) in Batch::split(columns) {
-        let images = map(&Batch::units(columns, first, width));
-        if first == 0 {
-            matrix = Mat::zeros(images.rows(), columns);
-        }
-        dense::set_columns(&mut matrix, first, &images);
-    }
-    matrix
+/// The matrix of a linear kernel on vectors of `columns` values.
+pub fn matrix_of(columns: usize, mut kernel: impl FnMut(&Batch) -> Batch) -> Mat {
+    let images: Vec<Batch> = Mat::identity(columns).batches().map(|units| kernel(&units)).collect();
+    Mat::from_batches(images[0].rows(), &images)
 }
 
 pub fn column(values: &[f64]) -> Mat {
-    Mat::from_fn(values.len(), 1, |i, _| values[i])
+    Mat::of(values)
 }
 
 pub fn inverse(matrix: &Mat) -> Mat {
@@ -83,18 +82,11 @@ pub fn assert_close(found: &Mat, expected: &Mat, tolerance: f64) {
     assert!(distance <= tolerance, "the relative distance is {distance:e}, above {tolerance:e}");
 }
 
-/// The mean of x·xᵀ over some draws.
-pub fn second_moment(draws: usize, mut draw: impl FnMut(usize, usize) -> Batch) -> Mat {
-    let samples: Vec<Vec<f64>> = Batch::split(draws)
-        .flat_map(|(first, width)| draw(first, width).columns().collect::<Vec<_>>())
-        .collect();
-    let all = Mat::from_fn(samples[0].len(), draws, |i, j| samples[j][i]);
-    dense::product(all.view(), all.transpose()) / draws as f64
-}
-
-/// Asserts that every entry of a [`second_moment`] lies within five standard errors of a covariance's.
+/// Asserts that every entry of the draws' second moment lies within five standard errors of a covariance's.
 #[track_caller]
-pub fn assert_sampled_from(moment: &Mat, covariance: &Mat, draws: usize) {
+pub fn assert_sampled_from(samples: &Mat, covariance: &Mat) {
+    let draws = samples.ncols();
+    let moment = samples * samples.transpose() / draws as f64;
     for (i, j) in (0..moment.nrows()).flat_map(|i| (0..=i).map(move |j| (i, j))) {
         let variance = covariance[(i, i)] * covariance[(j, j)] + covariance[(i, j)].powi(2);
         let score = (moment[(i, j)] - covariance[(i, j)]) / (variance / draws as f64).sqrt();
@@ -103,40 +95,60 @@ pub fn assert_sampled_from(moment: &Mat, covariance: &Mat, draws: usize) {
 }
 
 /// The problem of a config's text, with `--set` options.
-pub fn problem(text: &str, overrides: &[&str]) -> Problem {
+pub fn problem(text: &str, overrides: &[&str]) -> Problem<'static> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, text).unwrap();
     let overrides: Vec<String> = overrides.iter().map(|&text| text.to_owned()).collect();
     Problem::new(Config::load(file.path(), &overrides).unwrap(), &mut drop).unwrap()
 }
 
-pub fn solve(mut problem: Problem) -> Outcome {
-    let mut monitor = ();
-    let mut journal = Journal::new(&mut monitor);
-    let fit = problem.infer(&mut journal).unwrap();
-    let summary = crate::analysis::summarise(&problem, &fit, &journal, String::new());
-    Outcome { problem, fit, history: journal.history, summary }
+pub fn solve(problem: Problem) -> Outcome {
+    crate::analysis::complete(problem, Journal::new(&mut (), None)).unwrap()
+}
+
+/// A model that cannot solve for the fields that `fails` picks.
+pub struct Fragile<'a> {
+    pub model: &'a dyn Model,
+    pub fails: &'a dyn Fn(&[f64]) -> bool,
+}
+
+impl Model for Fragile<'_> {
+    fn linearise(&self, field: &[f64], accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
+        self.model.linearise(field, accuracy)
+    }
+
+    fn evaluate(
+        &self,
+        fields: &Mat,
+        accuracy: Accuracy,
+        weigh: Option<Weigh>,
+    ) -> Result<Evaluation, Failure> {
+        match fields.columns().any(self.fails) {
+            true => Err(Failure::explained("too far".into(), true)),
+            false => self.model.evaluate(fields, accuracy, weigh),
+        }
+    }
 }
 
 /// The Jacobian at a field, row by row.
 pub fn jacobian(problem: &Problem, field: &[f64]) -> Mat {
-    let prediction = problem.model.predict(&Batch::from_columns(&[field]), Accuracy::uniform(1e-9)).unwrap();
+    let prediction = problem.model.linearise(field, Accuracy::uniform(1e-9)).unwrap();
     let rows = problem.data.values.len();
-    matrix_of(rows, |units| prediction.linearisation.pull_back(units).unwrap()).transpose().to_owned()
+    prediction.linearisation.pull_back(&Mat::identity(rows)).unwrap().transpose().to_owned()
 }
 
 /// The prior's precision matrix, with the learned terms of its mean integrated out.
 pub fn dense_prior(problem: &Problem, hyper: &Hyper) -> Mat {
     let size = problem.space.node_count();
-    let prior = problem.priors.member(hyper.rung);
-    let precision = matrix_of(size, |x| prior.apply_precision(x, 1e-13).unwrap()) * hyper.prior;
+    let prior = problem.priors.member(hyper.shape());
+    let precision = prior.apply_precision(&Mat::identity(size), 1e-13).unwrap() * hyper.prior();
     let all = problem.priors.terms();
     let first = usize::from(problem.level.rule != Level::Learned);
     let count = all.ncols() - first;
     if count == 0 {
         return precision;
     }
-    let terms = all.subcols(first, count).to_owned();
+    let terms = all.subcols(first..all.ncols()).to_owned();
     let pulls = &precision * &terms;
     let middle = terms.transpose() * &pulls + Mat::from_fn(count, count, |i, j| f64::from(i == j));
     precision - &pulls * inverse(&middle) * pulls.transpose()
@@ -145,7 +157,7 @@ pub fn dense_prior(problem: &Problem, hyper: &Hyper) -> Mat {
 /// The inverse of the Gauss-Newton Hessian, conditional on the level if the problem holds it.
 pub fn dense_laplace(problem: &Problem, field: &[f64], hyper: &Hyper) -> Mat {
     let jacobian = jacobian(problem, field);
-    let weights = problem.target().row_precisions(&hyper.noise);
+    let weights = problem.target().row_precisions(hyper.noise());
     let scaled =
         Mat::from_fn(jacobian.nrows(), jacobian.ncols(), |i, j| jacobian[(i, j)] * weights[i].sqrt());
     let mut hessian = dense::product(scaled.transpose(), scaled.view()) + dense_prior(problem, hyper);

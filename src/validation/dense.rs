@@ -1,9 +1,9 @@
 //! Standard deviations against the dense Laplace posterior of the paper's problem.
 
 use super::{Agreement, METHODS, compare, exact_stds, regions};
-use crate::inference::statistics::Statistics;
+use crate::inference::posterior::statistics::Statistics;
 use crate::inference::{Estimate, Journal, Target, laplace};
-use crate::linalg::{Batch, dot, mean, range};
+use crate::linalg::{Mat, dot, mean, range};
 use crate::testing::{dense_at_centre, problem, solve};
 
 const QUICKSTART: &str = include_str!("../../configs/quickstart.toml");
@@ -51,7 +51,7 @@ fn errors_against_dense(overrides: &[&str], further_seeds: u64) -> [f64; 2] {
     let again = |step: u64| {
         let target = Target { seed: outcome.problem.config.seed + step, ..outcome.problem.target() };
         let draws = outcome.problem.config.inference.draws;
-        laplace::statistics(&target, Some(centre.clone()), draws, &mut Journal::new(&mut ()))
+        laplace::statistics(&target, centre.clone(), draws, &mut Journal::new(&mut (), None))
             .unwrap()
             .statistics
     };
@@ -98,12 +98,8 @@ fn study_error_of_the_standard_deviations() {
     let nodes: Vec<usize> =
         (1..=NODES).map(|index| (size as f64 * (0.618_034 * index as f64).fract()) as usize).collect();
     let posterior = outcome.posterior().unwrap();
-    let variances = |some: &[usize]| {
-        let units = Batch::picks(size, some);
-        units.dot(&posterior.apply(&units).unwrap()).0
-    };
-    let exact: Vec<_> =
-        nodes.iter().copied().zip(nodes.chunks(Batch::MAX_WIDTH).flat_map(variances)).collect();
+    let units = Mat::picks(size, &nodes);
+    let exact: Vec<_> = nodes.iter().copied().zip(units.dots(&posterior.apply(&units).unwrap())).collect();
     assert!([small, errors(&[&outcome.fit.statistics], &exact)].into_iter().all(is_honest));
 }
 

@@ -7,7 +7,6 @@ mod reference;
 
 use crate::linalg::Mat;
 
-use crate::linalg::{Batch, dense::set_columns};
 use crate::problem::Problem;
 use crate::result::Outcome;
 
@@ -34,24 +33,14 @@ fn regions(problem: &Problem) -> Mat {
         };
         let weights: Vec<f64> = (0..volumes.len()).map(|i| volumes[i] * f64::from(inside(i))).collect();
         let total: f64 = weights.iter().sum();
-        set_columns(
-            &mut regions,
-            region,
-            &Batch::from_columns(&[weights]).map(|_, weight| weight * total.recip()),
-        );
+        crate::linalg::add_scaled(regions.column_mut(region), total.recip(), &weights);
     }
     regions
 }
 
 /// The posterior standard deviations of some averages.
 fn regional_stds(outcome: &Outcome, regions: &Mat) -> Vec<f64> {
-    let posterior = outcome.posterior().unwrap();
-    let stds = |(first, width): (usize, usize)| {
-        let weights =
-            Batch::from_columns(&(first..first + width).map(|j| regions.column(j)).collect::<Vec<_>>());
-        weights.dot(&posterior.apply(&weights).unwrap()).0.into_iter().take(width).map(f64::sqrt)
-    };
-    Batch::split(regions.ncols()).flat_map(stds).collect()
+    regions.dots(&outcome.posterior().unwrap().apply(regions).unwrap()).into_iter().map(f64::sqrt).collect()
 }
 
 /// How some standard deviations compare with the exact ones.

@@ -1,7 +1,7 @@
 //! Gradients against those of the paper's authors' own solver.
 
 use crate::io::table::Table;
-use crate::linalg::{Batch, relative_distance};
+use crate::linalg::{Mat, relative_distance};
 use crate::model::Accuracy;
 use crate::testing::{in_repository, problem};
 
@@ -32,20 +32,17 @@ fn shared_gradients_match_the_authors() {
             .map(column)
             .map(|values| rows.iter().map(|&row| values[row]).collect::<Vec<_>>());
 
-        let field = Batch::from_columns(&[problem.truth.as_ref().unwrap()]);
+        let field = Mat::of(problem.truth.clone().unwrap());
         let pull = problem.prior().apply_precision(&field, 1e-12).unwrap();
-        let found = field.dot(&pull)[0];
+        let found = field.dots(&pull)[0];
         assert!((found / roughness - 1.0).abs() < 1e-5, "{case}: {found}");
-        let distance = relative_distance(
-            &pull.map(|_, value| value * (-(rows.len() as f64) / found)).column(0),
-            &by_prior,
-        );
+        let distance = relative_distance(pull.scaled(-(rows.len() as f64) / found).values(), &by_prior);
         println!("{case}: prior gradient {distance:.1e}");
         assert!(distance < 1e-5);
 
-        let velocities = problem.model.predict(&field, Accuracy::uniform(1e-9)).unwrap();
+        let velocities = problem.model.linearise(field.values(), Accuracy::uniform(1e-9)).unwrap();
         let distance = relative_distance(
-            &velocities.linearisation.pull_back(&velocities.values).unwrap().column(0),
+            velocities.linearisation.pull_back(&Mat::of(velocities.values)).unwrap().values(),
             &by_energy,
         );
         println!("{case}: energy gradient {distance:.1e}");

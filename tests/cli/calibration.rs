@@ -1,7 +1,7 @@
 //! How often the default method's 95 % intervals hold the truth, over generated problems.
 //!
 //! `cargo test --release --test cli study_calibration -- --ignored --nocapture` prints the table of docs/validation.md.
-//! `BFR_STUDY_SEED` chooses other problems. Seeds 0 to 4 are for development, and the docs report on seed 5.
+//! `BFR_STUDY_SEED` chooses other problems. The docs report on [`REPORTED_SEED`], and those below it serve in development.
 //! `BFR_STUDY_CASES=3,17` runs only those.
 
 use serde_json::Value;
@@ -11,6 +11,7 @@ use crate::sandbox::{Sandbox, blind_problems, holds, number, on_all_cores};
 
 use crate::transient_cases::{REGION_POINTS, TRANSIENT, TRANSIENT_CASES, Test};
 
+const REPORTED_SEED: u64 = 6;
 const REGIONS: usize = 8;
 const HEADS: usize = 12;
 /// A run whose intervals cover fewer of the nodes has failed.
@@ -21,7 +22,8 @@ struct Run {
     /// Of the nodes, of regional averages and of predicted heads.
     coverages: [f64; 3],
     /// The standard deviations over the actual errors, both as the root mean square over the nodes.
-    width: f64,
+    /// A run that fails has none.
+    width: Option<f64>,
     /// Whether the interval of a learned storage holds the true one.
     holds_storage: Option<bool>,
     converged: bool,
@@ -29,7 +31,21 @@ struct Run {
     is_trusted: bool,
 }
 
-fn covered(answers: &Value, quantity: &str, truths: &[f64]) -> f64 {
+/// What a command prints, unless it fails.
+fn attempt(sandbox: &Sandbox, arguments: &str) -> Option<Value> {
+    let output = sandbox.command(&format!("{arguments} --json")).output().unwrap();
+    if !output.status.success() {
+        println!(
+            "bfr {arguments}: {}",
+            String::from_utf8_lossy(&output.stderr).lines().last().unwrap_or_default()
+        );
+    }
+    serde_json::from_slice(&output.stdout).ok()
+}
+
+/// A query that fails has covered nothing.
+fn covered(answers: Option<Value>, quantity: &str, truths: &[f64]) -> f64 {
+    let Some(answers) = answers else { return 0.0 };
     let answers: Vec<&Value> =
         answers.as_array().unwrap().iter().filter(|answer| answer["quantity"] == quantity).collect();
     assert_eq!(answers.len(), truths.len());
@@ -78,46 +94,52 @@ fn transient_questions(sandbox: &Sandbox, test: &mut Test) -> Questions {
 /// The combinations from [`COMBINATIONS`] on are transient.
 fn run(combination: usize, seed: u64) -> Run {
     let sandbox = Sandbox::new();
-    let infer = || sandbox.json("infer case.toml -o out");
+    let failed = |classes: [&'static str; 6]| {
+        println!("{combination}: the run failed; {}", classes.join(", "));
+        Run {
+            classes,
+            coverages: [0.0; 3],
+            width: None,
+            holds_storage: None,
+            converged: false,
+            is_trusted: false,
+        }
+    };
+    let infer = || attempt(&sandbox, "infer case.toml -o out");
     let (classes, summary, questions, storage) = if let Some(index) = combination.checked_sub(COMBINATIONS) {
         let mut test = Test::write(&sandbox, index, seed);
-        (
-            [TRANSIENT, "", "", "", "", ""],
-            infer(),
-            transient_questions(&sandbox, &mut test),
-            Some(test.storage),
-        )
+        let classes = [TRANSIENT, "", "", "", "", ""];
+        let Some(summary) = infer() else { return failed(classes) };
+        (classes, summary, transient_questions(&sandbox, &mut test), Some(test.storage))
     } else {
         let mut case = Case::write(&sandbox, combination, seed);
-        let summary = infer();
+        let Some(summary) = infer() else { return failed(case.classes) };
         let questions = steady_questions(&sandbox, &mut case, summary["elements"].as_str().unwrap());
         (case.classes, summary, questions, None)
     };
     let Questions { formulas, averages, quantity, heads: true_heads } = questions;
     let [truth, mean, std] = ["truth/log_k", "posterior/mean", "posterior/std"]
         .map(|name| sandbox.dataset("out/posterior.h5", name));
-    let regions = sandbox.json(&format!("query out --region {}", formulas.join(" --region ")));
-    // A query that fails has predicted no head.
-    let heads = sandbox.command("query out --predict points.csv -n 80 --json").output().unwrap().stdout;
-
+    let regions = attempt(&sandbox, &format!("query out --region {}", formulas.join(" --region ")));
+    let heads = attempt(&sandbox, "query out --predict points.csv -n 80");
     let squares = |values: &mut dyn Iterator<Item = f64>| values.map(|value| value * value).sum::<f64>();
+    let width =
+        (squares(&mut std.into_iter()) / squares(&mut mean.iter().zip(&truth).map(|(a, b)| a - b))).sqrt();
     let run = Run {
         classes,
         holds_storage: storage.map(|storage| holds(&summary["parameters"]["flow.storage"], storage)),
         coverages: [
             number(&summary["coverage_95"]),
-            covered(&regions, "mean_log_k", &averages),
-            serde_json::from_slice(&heads).map_or(0.0, |answers| covered(&answers, quantity, &true_heads)),
+            covered(regions, "mean_log_k", &averages),
+            covered(heads, quantity, &true_heads),
         ],
-        width: (squares(&mut std.into_iter()) / squares(&mut mean.iter().zip(&truth).map(|(a, b)| a - b)))
-            .sqrt(),
+        width: Some(width),
         converged: summary["converged"] == true,
         is_trusted: blind_problems(&summary).is_empty(),
     };
     println!(
-        "{combination}: {:.2?}, width {:.2}, {} after {} steps; {}",
+        "{combination}: {:.2?}, width {width:.2}, {} after {} steps; {}",
         run.coverages,
-        run.width,
         summary["stop_reason"],
         summary["iterations"],
         run.classes.join(", ").trim_end_matches([',', ' '])
@@ -138,7 +160,8 @@ fn mean(runs: &[&Run], value: impl Fn(&Run) -> f64) -> f64 {
 fn judge(name: &str, runs: &[&Run]) -> Option<String> {
     let [nodes, regions, heads] = [0, 1, 2].map(|kind| mean(runs, |run| run.coverages[kind]));
     let worst = runs.iter().map(|run| run.coverages[0]).fold(1.0, f64::min);
-    let width = mean(runs, |run| run.width);
+    let widths: Vec<f64> = runs.iter().filter_map(|run| run.width).collect();
+    let width = widths.iter().sum::<f64>() / widths.len() as f64;
     println!(
         "| {name} | {} | {nodes:.3} | {regions:.3} | {heads:.3} | {worst:.2} | {width:.2} |",
         runs.len()
@@ -159,7 +182,7 @@ fn intervals_cover_a_sample_of_the_generated_problems() {
 #[test]
 #[ignore = "takes minutes"]
 fn study_calibration() {
-    let seed = std::env::var("BFR_STUDY_SEED").map_or(5, |seed| seed.parse().unwrap());
+    let seed = std::env::var("BFR_STUDY_SEED").map_or(REPORTED_SEED, |seed| seed.parse().unwrap());
     let chosen = std::env::var("BFR_STUDY_CASES")
         .map(|list| list.split(',').map(|case| case.parse().unwrap()).collect());
     let runs =

@@ -140,8 +140,23 @@ fn run(sandbox: &Sandbox, case: &mut Case, slip: Slip, label: usize) -> Outcome 
     }
 }
 
-/// Returns the shares of the wrong corrupted runs that are trusted, and of the clean runs that are not.
-fn study(combinations: &[usize], seed: u64) -> (f64, f64) {
+#[derive(Debug)]
+struct Score {
+    /// The corrupted runs that are wrong, and those among them that are trusted.
+    wrong: usize,
+    missed: usize,
+    /// The share of the clean runs that are not trusted.
+    false_alarms: f64,
+}
+
+impl Score {
+    /// Without a wrong run, nothing has been shown of the checks.
+    fn detection(&self) -> Option<f64> {
+        (self.wrong > 0).then(|| 1.0 - self.missed as f64 / self.wrong as f64)
+    }
+}
+
+fn study(combinations: &[usize], seed: u64) -> Score {
     let of_problem = |&combination: &usize| {
         let sandbox = Sandbox::new();
         let mut case = Case::write(&sandbox, combination, seed);
@@ -163,9 +178,12 @@ fn study(combinations: &[usize], seed: u64) -> (f64, f64) {
             .map(|outcome| count(&[slip], &[outcome]));
         println!("| {slip:?} | {} |", counts.map(|count| count.to_string()).join(" | "));
     }
-    let wrong = count(&SLIPS, &[WrongAndUntrusted, WrongAndTrusted]).max(1);
-    let untrusted = count(&[Slip::None], &[RightButUntrusted, WrongAndUntrusted]);
-    (count(&SLIPS, &[WrongAndTrusted]) as f64 / wrong as f64, untrusted as f64 / combinations.len() as f64)
+    Score {
+        wrong: count(&SLIPS, &[WrongAndUntrusted, WrongAndTrusted]),
+        missed: count(&SLIPS, &[WrongAndTrusted]),
+        false_alarms: count(&[Slip::None], &[RightButUntrusted, WrongAndUntrusted]) as f64
+            / combinations.len() as f64,
+    }
 }
 
 #[test]
@@ -173,13 +191,14 @@ fn a_sample_of_corrupted_problems_gets_no_tick_on_a_wrong_answer() {
     // Those in two dimensions with 20 to 400 measurements, and the default prior.
     let combinations: Vec<usize> =
         (0..COMBINATIONS / 4).filter(|index| index / 3 % 3 == 1).step_by(2).collect();
-    assert_eq!(study(&combinations, 0), (0.0, 0.0));
+    let score = study(&combinations, 0);
+    assert!(score.detection() == Some(1.0) && score.false_alarms == 0.0, "{score:?}");
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn study_corruption() {
     let seed = std::env::var("BFR_STUDY_SEED").map_or(4, |seed| seed.parse().unwrap());
-    let (missed, false_alarms) = study(&(0..COMBINATIONS / 2).collect::<Vec<_>>(), seed);
-    assert!(missed <= 0.05 && false_alarms <= 0.05, "{missed}, {false_alarms}");
+    let score = study(&(0..COMBINATIONS / 2).collect::<Vec<_>>(), seed);
+    assert!(score.detection() >= Some(0.95) && score.false_alarms <= 0.05, "{score:?}");
 }

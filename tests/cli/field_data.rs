@@ -67,9 +67,11 @@ fn two_textbook_tests_give_the_reference_values_from_shared_data() {
 #[test]
 #[ignore = "takes minutes, and reads the folder beside the checkout"]
 fn study_held_out_wells() {
+    /// Neither aquifer suits the model, so this guards what docs/field-cases.md reports, and is no calibration.
+    const LEAST_MEAN_COVERAGE: f64 = 0.75;
     // At Lauswiesen these seeds hold out each of the five wells once.
     for (site, seeds) in [("lauswiesen", [0, 1, 2, 9, 10]), ("grand-island", [0, 1, 2, 3, 4])] {
-        let lines = on_all_cores(&seeds, |seed| {
+        let runs = on_all_cores(&seeds, |seed| {
             let sandbox = pumping_test(site);
             let infer = |options: &str| {
                 sandbox.json(&format!(
@@ -77,14 +79,20 @@ fn study_held_out_wells() {
                 ))
             };
             let [map, theis] = ["", CLASSICAL].map(infer);
-            let does_not_fit = map["verdict"]["problems"].to_string().contains("does not fit");
-            assert!(number(&map["holdout"]["coverage_95"]) >= 0.85 || does_not_fit, "{map}");
-            format!(
+            let coverage = number(&map["holdout"]["coverage_95"]);
+            let line = format!(
                 "{site}, seed {seed}: {}, Theis {}, {}",
                 map["holdout"], theis["holdout"]["rmse"], map["verdict"]
-            )
+            );
+            (coverage, line)
         });
+        let (coverages, lines): (Vec<f64>, Vec<String>) = runs.into_iter().unzip();
         println!("{}", lines.join("\n"));
+        // The verdict fails a run whose held-out wells are missed, so asking for either would ask for nothing.
+        assert!(
+            coverages.iter().sum::<f64>() / coverages.len() as f64 >= LEAST_MEAN_COVERAGE,
+            "{coverages:?}"
+        );
         let started = Instant::now();
         let whole = pumping_test(site).json("infer test.toml --threads 2");
         println!(

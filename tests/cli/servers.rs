@@ -156,3 +156,20 @@ fn others_take_over_from_a_failing_server_and_a_last_one_leaves_a_checkpoint() {
     );
     assert!(lure.requests().is_empty());
 }
+
+#[test]
+fn a_server_that_dies_during_the_verdict_loses_no_fit() {
+    let sandbox = sandbox();
+    let sound = Mock::sound();
+    sandbox.json(&infer(&[&sound], "-o whole"));
+    let last = sound.requests().len();
+    let dying = Mock::new(move |_, count| (count >= last).then_some(Reply::HangUp));
+    let summary = sandbox.json(&infer(&[&dying], "-o out"));
+    assert!(
+        summary["verdict"]["problems"][0].as_str().unwrap().contains("could not be checked"),
+        "{summary}"
+    );
+    assert!(
+        sandbox.posterior("out") == sandbox.posterior("whole") && sandbox.path("out/report.html").exists()
+    );
+}

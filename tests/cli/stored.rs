@@ -69,3 +69,29 @@ fn every_format_opens_whole() {
         assert!(distance(&sandbox.posterior("out").concat(), &before) < 1e-6, "{method}");
     }
 }
+
+#[test]
+fn an_unfinished_checkpoint_of_any_stage_goes_on_to_the_posterior_of_a_whole_run() {
+    for stage in [
+        "2/unfinished/coarse",
+        "2/unfinished/fit",
+        "2/unfinished/sampling",
+        "2/unfinished/svi",
+        "2/unfinished/chains",
+    ] {
+        let sandbox = Sandbox::new();
+        std::fs::create_dir(sandbox.path("out")).unwrap();
+        std::fs::copy(format!("{STORED}/{stage}.bin"), sandbox.path("out/checkpoint.bin")).unwrap();
+        let run = format!("infer {STORED}/{stage}.toml");
+        sandbox.refuses(&format!("{run} --set seed=1 -o out --resume"), &["seed was 0"]);
+        let (_, log) = sandbox.expect(0, &format!("{run} -o out --resume"));
+        assert!(
+            !log.contains("Newton step 1 ") && !log.contains("iteration 1/"),
+            "{stage} started again:\n{log}"
+        );
+        sandbox.json(&format!("{run} -o fresh"));
+        let (offset, share) = crate::uncertainty::agreement(&sandbox, "out", "fresh");
+        println!("{stage}: {offset}, {share}");
+        assert!(offset < 0.1 && share >= 0.95, "{stage}: {offset}, {share}");
+    }
+}

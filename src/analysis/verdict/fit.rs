@@ -2,7 +2,8 @@
 
 use super::uniform::Uniform;
 use super::{Finding, figure, percent};
-use crate::inference::outliers::{self, LeftOut};
+use crate::inference::fit::outliers;
+use crate::inference::posterior::LeftOut;
 use crate::io::listed;
 use crate::io::number::significant;
 use crate::linalg;
@@ -109,7 +110,7 @@ fn noise(outcome: &Outcome, left_out: &LeftOut, group: usize) -> Option<Finding>
     let rows = Some(ordinary(data, group)).filter(|rows| !rows.is_empty())?;
     let name = outcome.problem.group_name(group);
     let noise =
-        root_mean_square(&rows, |row| data.noise_variance(&outcome.fit.estimate.hyper.noise, row).sqrt());
+        root_mean_square(&rows, |row| data.noise_variance(outcome.fit.estimate.hyper.noise(), row).sqrt());
     let error = root_mean_square(&rows, |row| left_out.residuals[row]);
     let chi_squared = root_mean_square(&rows, |row| left_out.score(row)).powi(2);
     let spread = outcome.problem.own_spread(group, &rows);

@@ -91,7 +91,7 @@ pub fn findings(outcome: &Outcome, uniform: &Uniform) -> Vec<Finding> {
         // Without a range, the prior's level is all but free.
         if problem.level.rule != Level::Learned
             && problem.config.prior.mean.is_some()
-            && problem.priors.range(0).is_some()
+            && problem.priors.range(Default::default()).is_some()
         {
             findings.extend(conflict(flow, &flow.prior, "prior.mean puts", "multiply it by 2.303"));
         }

@@ -9,13 +9,14 @@ mod uniform;
 use super::diagnostics;
 use crate::io::number::significant;
 
+use crate::problem::{Blame, Result};
 use crate::result::Outcome;
-use crate::result::summary::{Check, Status, Verdict};
+use crate::result::summary::{Check, Status, Summary, Verdict};
 pub use pumping::far_boundary;
 use uniform::Uniform;
 
-pub const INPUT: &str = "Is the input sound?";
-pub const AGREEMENT: &str = "Do the measurements agree?";
+const INPUT: &str = "Is the input sound?";
+const AGREEMENT: &str = "Do the measurements agree?";
 
 /// The answer to one question. There may be several.
 type Finding = (Status, String);
@@ -29,12 +30,14 @@ fn figure(value: f64) -> String {
     significant(value, 3)
 }
 
-/// Puts the checks and their verdict into the outcome's summary.
-pub fn judge(outcome: &mut Outcome) {
+/// Puts the checks and their verdict into the outcome's summary. A solve that fails is a finding, so that the fit is still
+/// written. A signal is none: it says nothing of the result, and a resumed run judges again.
+pub fn judge(outcome: &mut Outcome) -> Result<()> {
     let Outcome { problem, fit, summary, .. } = &*outcome;
     let left_out = diagnostics::left_out(problem, fit);
     let (lesson, level) = match Uniform::of(problem, &fit.estimate.mean) {
         Ok(uniform) => (fit::lesson(outcome, &left_out, &uniform), level::findings(outcome, &uniform)),
+        Err(error) if error.blame() == Blame::Interrupted => return Err(error),
         Err(error) => {
             (Vec::new(), vec![(Status::Fail, format!("The level of k could not be checked: {error}."))])
         }
@@ -66,11 +69,28 @@ pub fn judge(outcome: &mut Outcome) {
     let problems: Vec<String> = failed.map(|check| check.answer.clone()).collect();
     outcome.summary.verdict = Some(Verdict { trusted: problems.is_empty(), problems });
     outcome.summary.checks = checks;
+    Ok(())
 }
 
 /// The same for a result of release 0.1.0, which has none.
-pub fn judge_if_needed(outcome: &mut Outcome) {
-    if outcome.summary.verdict.is_none() {
-        judge(outcome);
+pub fn judge_if_needed(outcome: &mut Outcome) -> Result<()> {
+    if outcome.summary.verdict.is_none() { judge(outcome) } else { Ok(()) }
+}
+
+/// How a finding is told at the end of a run.
+pub enum Emphasis {
+    None,
+    Note,
+    Warning,
+}
+
+pub fn emphasis(summary: &Summary, check: &Check) -> Emphasis {
+    match check.status {
+        Status::Pass => Emphasis::None,
+        // The input has had its warnings before the fit.
+        Status::Caution if check.question == INPUT => Emphasis::None,
+        Status::Caution if check.question == AGREEMENT && !summary.outliers.is_empty() => Emphasis::Warning,
+        Status::Caution => Emphasis::Note,
+        Status::Fail => Emphasis::Warning,
     }
 }

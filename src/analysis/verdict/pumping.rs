@@ -5,7 +5,9 @@ use crate::analysis::parameters::scalar_moments;
 use crate::config::{CoefficientConfig, MeshSource};
 use crate::linalg;
 use crate::mesh::well_field::{FAR, distance};
-use crate::problem::{coefficients, start, well_field};
+use crate::problem::domain::well_field;
+use crate::problem::flow::coefficients;
+use crate::problem::prior::start;
 use crate::result::Outcome;
 use crate::result::summary::Status::{Caution, Fail, Pass};
 
@@ -96,7 +98,9 @@ pub fn curves(outcome: &Outcome) -> Vec<Finding> {
         let causes =
             "Look at the curves for leakage, a boundary, delayed yield, a changing rate or a wrong datum";
         findings.push(match share {
-            _ if misfit < SCATTERS * crate::problem::series::scatter(of_group()) => (Pass, text),
+            _ if misfit < SCATTERS * crate::problem::observations::series::scatter(of_group()) => {
+                (Pass, text)
+            }
             NO_FIT.. => (Fail, format!("The model does not fit. {text} {causes}.")),
             ROUGH_FIT.. => (Caution, format!("{text} {causes}.")),
             _ => (Pass, text),

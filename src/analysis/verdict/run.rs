@@ -22,8 +22,8 @@ const FAIR_COVERAGE: f64 = 0.85;
 const FAILED_COVERAGE: f64 = 0.6;
 
 pub fn input(problem: &Problem) -> Vec<Finding> {
-    let doubts = problem.slips.doubts.iter().map(|doubt| (Fail, format!("{doubt}.")));
-    doubts.chain(problem.slips.warnings.iter().map(|warning| (Caution, format!("{warning}.")))).collect()
+    let doubts = problem.mistakes.doubts.iter().map(|doubt| (Fail, format!("{doubt}.")));
+    doubts.chain(problem.mistakes.warnings.iter().map(|warning| (Caution, format!("{warning}.")))).collect()
 }
 
 pub fn convergence(summary: &Summary) -> Finding {
@@ -59,10 +59,9 @@ pub fn hyperparameters(outcome: &Outcome) -> Vec<Finding> {
     let Outcome { problem, fit, summary, .. } = outcome;
     let hyper = &fit.estimate.hyper;
     let mut findings = Vec::new();
-    // The spread within the domain, which is what σ's hyperprior is of.
-    let sigma = (problem.priors.reference_precision(hyper.rung) / hyper.prior).sqrt();
-    let is_learned = problem.priors.fixed_precision(0).is_none();
-    let has_range = problem.priors.sigma(hyper.rung, hyper.prior).is_some();
+    let sigma = problem.priors.spread(hyper);
+    let is_learned = problem.priors.learns_precision();
+    let has_range = problem.priors.sigma(hyper).is_some();
     if is_learned && has_range && sigma > LARGEST_SIGMA {
         findings.push((if sigma > ABSURD_SIGMA { Fail } else { Caution }, format!(
             "log k must vary by σ = {} to fit the data, which is in its prior's tail. The field may be making up for an \

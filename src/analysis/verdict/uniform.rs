@@ -1,10 +1,10 @@
 //! What a uniform k makes of the data: the yardstick for a fit, and a quick test of other explanations.
 
 use crate::flow::Control;
-use crate::inference::level::Levels;
-use crate::inference::{Level, Target, laplace};
+use crate::inference::levels::Levels;
+use crate::inference::{Level, Target, fit};
 use crate::io::observations::Quantity;
-use crate::linalg::{self, Batch, Lanes};
+use crate::linalg::{self, Mat};
 use crate::model::{Accuracy, Data};
 use crate::problem::{Problem, Result};
 
@@ -74,7 +74,7 @@ fn reversed(problem: &Problem, given: Levels, level: f64, score: f64, scale: f64
     // A drawdown over time has the wrong sign at any level.
     let best = if config.is_transient() { level } else { levels.best_constant_near(scale)? };
     let rows: Vec<usize> = data.fitted_rows().collect();
-    let ratio = ((score - levels.scores(Lanes::splat(best))?[0]) / rows.len() as f64).exp();
+    let ratio = ((score - levels.scores(&[best])?[0]) / rows.len() as f64).exp();
     if ratio < SUSPICIOUS_RATIO {
         return Ok(None);
     }
@@ -90,7 +90,7 @@ fn reversed(problem: &Problem, given: Levels, level: f64, score: f64, scale: f64
     };
     let other = Target { model: &model, solver: model.solver(), ..given };
     let at = |level: f64| [&vec![level; nodes], scalars].concat();
-    let lead = laplace::evidence_at(&other, &at(best))? - laplace::evidence_at(&given, &at(level))?;
+    let lead = fit::evidence_at(&other, &at(best))? - fit::evidence_at(&given, &at(level))?;
     Ok((lead > DECISIVE).then(|| ratio.sqrt()))
 }
 
@@ -117,7 +117,7 @@ fn flow_level(problem: &Problem, fitted: &[f64], prior: f64, cores: &[f64]) -> R
     let best = match problem.config.prior.mean.is_none() && cores.is_empty() {
         true if is_transient => levels.best_constant_close(problem.volume_average(field))?,
         true => levels.best_constant_near(prior)?,
-        false => match crate::problem::start::rough_level(
+        false => match crate::problem::prior::start::rough_level(
             &problem.config,
             &problem.space.mesh,
             &problem.observations,
@@ -126,7 +126,7 @@ fn flow_level(problem: &Problem, fitted: &[f64], prior: f64, cores: &[f64]) -> R
             None => levels.best_constant()?,
         },
     };
-    let scores = levels.scores(Lanes([best, prior, measured.unwrap_or(best), best]))?;
+    let scores = levels.scores(&[best, prior, measured.unwrap_or(best)])?;
     // Each explanation has fitted a level and a noise, which leaves two measurements fewer to judge by.
     let advantage =
         |lead: f64| Advantage { ratio: (lead / count).exp(), evidence: lead * (1.0 - 2.0 / count).max(0.0) };
@@ -155,8 +155,8 @@ impl Uniform {
         let external = problem.config.model.as_ref().map(|_| problem.volume_average(fitted));
         let flow = if external.is_some() { None } else { flow_level(problem, fitted, prior, &cores)? };
         let level = flow.as_ref().map(|flow| flow.best).or(measured).or(external).unwrap_or(prior);
-        let field = Batch::from_columns(&[[&vec![level; problem.unknowns.nodes], scalars].concat()]);
-        let mut predictions = problem.model.predict(&field, ACCURACY)?.values.column(0);
+        let field = Mat::of([&vec![level; problem.unknowns.nodes], scalars].concat());
+        let mut predictions = problem.model.predict(&field, ACCURACY)?.into_values();
         problem.model.release();
         for row in (0..predictions.len()).filter(|&row| is_log_k(problem, row)) {
             predictions[row] = measured.unwrap_or(level);

@@ -11,8 +11,10 @@ use super::solution::Solution;
 use super::state;
 use crate::fem::Space;
 use crate::flow::{BadValue, Experiment, Sensor, failure};
-use crate::linalg::{Batch, SolveError};
-use crate::model::{Accuracy, Effort, Failure, Model, Prediction, SolveCounter, Solver, Solves};
+use crate::linalg::{Batch, Mat, SolveError};
+use crate::model::{
+    Accuracy, Effort, Evaluation, Failure, Model, Prediction, SolveCounter, Solver, Solves, Weigh,
+};
 
 /// Tolerances below this need double precision.
 const SINGLE_PRECISION_LIMIT: f64 = 2e-5;
@@ -88,9 +90,21 @@ impl Darcy {
 }
 
 impl Model for Darcy {
-    fn predict(&self, fields: &Batch, accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
-        let (values, solution) = self.solve(fields, accuracy)?;
-        Ok(Prediction { values, linearisation: Rc::new(solution) })
+    fn linearise(&self, field: &[f64], accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
+        let (values, solution) = self.solve(&Batch::from_columns(&[field]), accuracy)?;
+        Ok(Prediction { values: values.column(0), linearisation: Rc::new(solution) })
+    }
+
+    fn evaluate(
+        &self,
+        fields: &Mat,
+        accuracy: Accuracy,
+        weigh: Option<Weigh>,
+    ) -> Result<Evaluation, Failure> {
+        Evaluation::in_batches(fields, weigh, &|batch| {
+            let (values, solution) = self.solve(batch, accuracy)?;
+            Ok((values, Box::new(move |weights| solution.adjoint(weights))))
+        })
     }
 
     fn is_local(&self) -> bool {

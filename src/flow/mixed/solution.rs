@@ -5,7 +5,7 @@ use super::flows::AnyFlows;
 use super::setup::Setup;
 use crate::flow::{NodalFlow, failure};
 use crate::linalg::sparse::Csr;
-use crate::linalg::{self, Batch};
+use crate::linalg::{self, Batch, Mat};
 use crate::mesh::Point;
 use crate::model::{Failure, Linearisation, SolveCounter, Solves, Structure};
 
@@ -27,20 +27,27 @@ impl Solution<'_> {
     pub fn nodal_flows(&self) -> Vec<NodalFlow> {
         (0..self.setup.loads.len()).map(|experiment| self.flows.nodal_flow(experiment)).collect()
     }
-}
 
-impl Linearisation for Solution<'_> {
-    fn pull_back(&self, weights: &Batch) -> Result<Batch, Failure> {
+    /// Jᵀ·w, with each lane at its own field.
+    pub(super) fn adjoint(&self, weights: &Batch) -> Result<Batch, Failure> {
         let result = self.flows.pull_back(weights, self.tolerance);
         let (gradients, adjoint) = result.map_err(|cause| failure("adjoint", cause))?;
         self.solves.add(Solves { forward: 0, adjoint });
         Ok(gradients)
     }
+}
 
-    fn push_forward(&self, directions: &Batch) -> Result<Batch, Failure> {
-        let forward = directions.width() * self.setup.loads.len();
-        self.solves.add(Solves { forward, adjoint: 0 });
-        self.flows.push_forward(directions, self.tolerance).map_err(|cause| failure("linearised", cause))
+impl Linearisation for Solution<'_> {
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        weights.map_in_turn(self.setup.space.node_count(), |batch| self.adjoint(batch))
+    }
+
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
+        self.solves.add(Solves { forward: directions.ncols() * self.setup.loads.len(), adjoint: 0 });
+        let tangent = |batch: &Batch| self.flows.push_forward(batch, self.tolerance);
+        directions
+            .map_in_turn(self.setup.sensors.field.rows(), tangent)
+            .map_err(|cause| failure("linearised", cause))
     }
 
     fn structure(&self) -> Option<&dyn Structure> {

@@ -195,7 +195,7 @@ impl Coupling<'_> {
         }
         let matrix = sparse::from_rows((free.len(), free.len()), |index, row| row.extend(&rows[index]));
         let solution =
-            Cholesky::<f64>::new(&matrix, &analyse(&matrix, None)?)?.solve(&Batch::from_columns(&[loads]));
+            Cholesky::new(&matrix, &analyse(&matrix, None)?)?.solve_batch(&Batch::from_columns(&[loads]));
         pressures.extend(free.into_iter().zip(solution.column(0)));
         Ok(pressures)
     }

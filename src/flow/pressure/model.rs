@@ -13,8 +13,10 @@ use super::solved::Solved;
 use super::system::System;
 use crate::flow::failure;
 use crate::linalg::multigrid::Multigrid;
-use crate::linalg::{self, Batch, SolveError, parallel};
-use crate::model::{Accuracy, Effort, Failure, Model, Prediction, SolveCounter, Solver, Solves};
+use crate::linalg::{self, Batch, Mat, SolveError, parallel};
+use crate::model::{
+    Accuracy, Effort, Evaluation, Failure, Model, Prediction, SolveCounter, Solver, Solves, Weigh,
+};
 use crate::timing;
 
 /// A guide serves fields whose difference from its own varies by at most this much.
@@ -76,11 +78,17 @@ impl PressureFlow {
 
     fn guides_at(&self, operator: &Operator, lane: usize, lanes: usize) -> Result<Guides, SolveError> {
         let plan = &self.plan;
+        let entries: Vec<_> = plan
+            .constraints
+            .iter()
+            .map(|constraint| constraint.assemble(operator, |entry| entry[lane]))
+            .collect();
         self.for_systems(|system| {
-            let (constraint, shift) = plan.systems[system];
-            plan.constraints[constraint]
-                .guide(operator, lane, shift, lanes * plan.systems.len())
-                .map(Arc::new)
+            let (index, shift) = plan.systems[system];
+            let constraint = &plan.constraints[index];
+            let matrix =
+                constraint.matrix(entries[index].clone(), |node| operator.storage(node)[lane] * shift);
+            constraint.inverse(matrix, plan.network.space().dim(), lanes * plan.systems.len()).map(Arc::new)
         })
     }
 
@@ -99,7 +107,7 @@ impl PressureFlow {
         let _timer = timing::parallel("pressure factors");
         let plan = &self.plan;
         let constraint = |system: usize| &plan.constraints[plan.systems[system].0];
-        if self.is_small() {
+        if self.is_small() && fields.width() > 1 {
             let entries: Vec<_> = plan
                 .constraints
                 .iter()
@@ -117,7 +125,7 @@ impl PressureFlow {
         if self.centre.borrow().is_empty() {
             self.focus(&fields.column(0));
         }
-        let is_near = fields.columns().all(|field| self.is_near_centre(&field));
+        let is_near = !self.is_small() && fields.columns().all(|field| self.is_near_centre(&field));
         let by_lane: Vec<Guides> = if is_near {
             let known = self.guides.take();
             let at_centre =
@@ -157,9 +165,21 @@ impl PressureFlow {
 }
 
 impl Model for PressureFlow {
-    fn predict(&self, fields: &Batch, accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
-        let (values, solution) = self.solve(fields, accuracy)?;
-        Ok(Prediction { values, linearisation: Rc::new(solution) })
+    fn linearise(&self, field: &[f64], accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
+        let (values, solution) = self.solve(&Batch::from_columns(&[field]), accuracy)?;
+        Ok(Prediction { values: values.column(0), linearisation: Rc::new(solution) })
+    }
+
+    fn evaluate(
+        &self,
+        fields: &Mat,
+        accuracy: Accuracy,
+        weigh: Option<Weigh>,
+    ) -> Result<Evaluation, Failure> {
+        Evaluation::in_batches(fields, weigh, &|batch| {
+            let (values, solution) = self.solve(batch, accuracy)?;
+            Ok((values, Box::new(move |weights| solution.adjoint(weights))))
+        })
     }
 
     /// A row takes a share of one solve for each sensor's place, and a pass over the cells for each flow that it reads.

@@ -4,7 +4,7 @@
 //! gives it 1/(λ + s). Weights that fit the first by a few of the second, for all λ, therefore hold for any mesh and
 //! any field. The shifts are the same for all times, so a further reading costs no solve.
 
-use crate::linalg::{Mat, dense, dot};
+use crate::linalg::{Mat, dense};
 
 /// The fit is within 0.3 % of 1/(λ + 1/t) with this many shifts a decade, from the first over the longest time to the
 /// second over the shortest.
@@ -43,16 +43,7 @@ fn fit(shifts: &[f64], time: f64) -> Vec<f64> {
     });
     let wanted = rates.iter().map(|rate| (rate + time.recip()) * -(-rate * time).exp_m1() / rate);
     let wanted: Vec<f64> = wanted.chain([INSTANT_WEIGHT]).collect();
-    let mut basis = matrix.clone();
-    dense::orthonormalise(&mut basis);
-    let mut weights = vec![0.0; count];
-    for i in (0..count).rev() {
-        let along = |j: usize| dot(basis.column(i), matrix.column(j));
-        weights[i] = (dot(basis.column(i), &wanted)
-            - (i + 1..count).map(|j| along(j) * weights[j]).sum::<f64>())
-            / along(i);
-    }
-    weights
+    dense::least_squares(&matrix, &Mat::of(wanted)).into_values()
 }
 
 impl Shifts {

@@ -6,7 +6,7 @@ use super::readers::ONE;
 use super::solved::Solved;
 use crate::flow::{NodalFlow, failure};
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, Mat, SolveError};
+use crate::linalg::{Batch, LANES, Mat, SolveError, WIDE};
 use crate::model::{Failure, Linearisation, SolveCounter, Solves, Structure};
 use crate::timing;
 
@@ -49,18 +49,40 @@ impl Solution<'_> {
         self.solves.add(Solves { forward: 0, adjoint });
         Ok(found)
     }
+
+    /// Jᵀ·w, with each lane at its own field.
+    pub(super) fn adjoint(&self, weights: &Batch) -> Result<Batch, Failure> {
+        let _timer = timing::parallel("pressure derivatives");
+        Ok(self.counted(self.solved.pull_back(std::slice::from_ref(weights), self.tolerance))?.remove(0))
+    }
+}
+
+/// The images of some columns, with `rows` values each, under a map that takes a wide solve's batches at once.
+fn in_wide_solves(
+    x: &Mat,
+    rows: usize,
+    map: &dyn Fn(&[Batch]) -> Result<Vec<Batch>, Failure>,
+) -> Result<Mat, Failure> {
+    let _timer = timing::parallel("pressure derivatives");
+    let mut images = Vec::new();
+    for some in x.batches().collect::<Vec<_>>().chunks(WIDE / LANES) {
+        images.extend(map(some)?);
+    }
+    Ok(Mat::from_batches(rows, &images))
 }
 
 impl Linearisation for Solution<'_> {
-    fn pull_back(&self, weights: &Batch) -> Result<Batch, Failure> {
-        let _timer = timing::parallel("pressure derivatives");
-        self.counted(self.solved.pull_back(weights, self.tolerance))
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        in_wide_solves(weights, self.solved.x.rows(), &|some| {
+            self.counted(self.solved.pull_back(some, self.tolerance))
+        })
     }
 
-    fn push_forward(&self, directions: &Batch) -> Result<Batch, Failure> {
-        let _timer = timing::parallel("pressure derivatives");
-        self.solves.add(Solves { forward: directions.width() * self.solved.job_count(), adjoint: 0 });
-        self.solved.push_forward(directions, self.tolerance).map_err(|cause| failure("linearised", cause))
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
+        self.solves.add(Solves { forward: directions.ncols() * self.solved.job_count(), adjoint: 0 });
+        in_wide_solves(directions, self.solved.plan.predictions.0.len(), &|some| {
+            self.solved.push_forward(some, self.tolerance).map_err(|cause| failure("linearised", cause))
+        })
     }
 
     fn gradients(&self, rows: &[usize]) -> Option<Result<Mat, Failure>> {

@@ -5,12 +5,14 @@ use std::collections::BTreeMap;
 use super::operator::Operator;
 use super::plan::{Job, Plan};
 use super::readers::{Local, ONE, weighted};
-use super::system::System;
-use crate::linalg::{Batch, LANES, Lanes, Mat, SolveError, parallel};
+use super::system::{Forcing, System};
+use crate::linalg::{Batch, LANES, Lanes, Mat, SolveError, WIDE, add_scaled, parallel};
 use crate::ranks::{self, Parcel};
 
 /// The tasks whose results are held at once, for each rank.
 const ROUND: usize = 16;
+/// The rows of the Jacobian are solved for in wide tasks only if that leaves this many.
+const LEAST_TASKS: usize = 8;
 
 /// The flows through one batch of fields. Every lane holds one.
 pub struct Solved<'a> {
@@ -58,7 +60,7 @@ impl<'a> Solved<'a> {
         let mut flows = Vec::new();
         in_rounds(
             &jobs,
-            |job| this.run(job, &job.drive.at(plan.network.size, &this.x), tolerance),
+            |job| Ok(this.run(job, &[job.drive.at(plan.network.size, &this.x)], tolerance)?.remove(0)),
             |&job, (pressures, read)| {
                 job.readings.iter().zip(read).for_each(|(reading, read)| values[reading.1 as usize] = read);
                 flows.push((job, pressures));
@@ -71,13 +73,8 @@ impl<'a> Solved<'a> {
         self.flows.len()
     }
 
-    fn solve(&self, system: usize, [loads, given]: &[Batch; 2], tolerance: f64) -> Result<Batch, SolveError> {
-        self.systems[system].as_ref().ok_or(SolveError::NotFinite)?.solve(
-            &self.operator,
-            loads,
-            given,
-            tolerance,
-        )
+    fn solve(&self, system: usize, forcings: &[Forcing], tolerance: f64) -> Result<Vec<Batch>, SolveError> {
+        self.systems[system].as_ref().ok_or(SolveError::NotFinite)?.solve(&self.operator, forcings, tolerance)
     }
 
     fn shift(&self, job: &Job) -> f64 {
@@ -89,18 +86,25 @@ impl<'a> Solved<'a> {
         self.operator.apply(self.shift(job), pressures).map(|node, image| loads.values[node] - image)
     }
 
-    /// The pressures under some loads and given pressures, and what the job's readers take from them.
-    fn run(&self, job: &Job, drive: &[Batch; 2], tolerance: f64) -> Result<(Batch, Vec<Lanes>), SolveError> {
-        let pressures = self.solve(job.system, drive, tolerance)?;
+    /// The pressures under each forcing, and what the job's readers take from them.
+    fn run(
+        &self,
+        job: &Job,
+        forcings: &[Forcing],
+        tolerance: f64,
+    ) -> Result<Vec<(Batch, Vec<Lanes>)>, SolveError> {
         let readers = job.readings.iter().map(|reading| &self.plan.readers[reading.0]);
         let has_outflows = readers.clone().any(|reader| !reader.outflows.is_empty());
-        let imbalance = has_outflows.then(|| self.imbalance(job, &drive[0], &pressures));
-        let read = readers.map(|reader| reader.read(&pressures, imbalance.as_ref())).collect();
-        Ok((pressures, read))
+        let read = |(pressures, [loads, _]): (Batch, &Forcing)| {
+            let imbalance = has_outflows.then(|| self.imbalance(job, loads, &pressures));
+            let read = readers.clone().map(|reader| reader.read(&pressures, imbalance.as_ref())).collect();
+            (pressures, read)
+        };
+        Ok(self.solve(job.system, forcings, tolerance)?.into_iter().zip(forcings).map(read).collect())
     }
 
-    fn blank_drive(&self) -> [Batch; 2] {
-        [(); 2].map(|()| Batch::zeros(self.plan.network.size, LANES))
+    fn unforced(&self, width: usize) -> Forcing {
+        [(); 2].map(|()| Batch::zeros(self.plan.network.size, width))
     }
 
     /// The gradient of what was read of a flow, given the adjoint flow and its loads.
@@ -117,51 +121,86 @@ impl<'a> Solved<'a> {
         if local.is_exponential { self.values[local.value as usize] } else { Lanes::splat(1.0) }
     }
 
-    /// Returns the gradients and the number of solves.
-    pub fn pull_back(&self, weights: &Batch, tolerance: f64) -> Result<(Batch, usize), SolveError> {
+    /// Returns the gradients for some batches, of which all but the last are full, and the number of solves.
+    pub fn pull_back(&self, weights: &[Batch], tolerance: f64) -> Result<(Vec<Batch>, usize), SolveError> {
         let plan = self.plan;
-        let by_values = plan.predictions.pull_back(&self.values, weights);
-        let mut sum = Batch::zeros(self.x.rows(), weights.width());
-        for local in &plan.locals {
-            let factor = by_values[local.value as usize] * self.slope(local);
-            local.weights.iter().for_each(|&(index, weight)| sum.values[index as usize] += factor * weight);
-        }
-        let is_loaded = |flow: &&(&Job, Batch)| {
-            flow.0.readings.iter().any(|reading| by_values[reading.1 as usize] != Lanes::ZERO)
+        let by_values: Vec<_> =
+            weights.iter().map(|weights| plan.predictions.pull_back(&self.values, weights)).collect();
+        let of_locals = |(weights, by_values): (&Batch, &Vec<Lanes>)| {
+            let mut sum = Batch::zeros(self.x.rows(), weights.width());
+            for local in &plan.locals {
+                let factor = by_values[local.value as usize] * self.slope(local);
+                local
+                    .weights
+                    .iter()
+                    .for_each(|&(index, weight)| sum.values[index as usize] += factor * weight);
+            }
+            sum
+        };
+        let mut sums: Vec<Batch> = weights.iter().zip(&by_values).map(of_locals).collect();
+        let is_loaded = |(job, _): &&(&Job, Batch)| {
+            by_values
+                .iter()
+                .any(|own| job.readings.iter().any(|reading| own[reading.1 as usize] != Lanes::ZERO))
         };
         let loaded: Vec<_> = self.flows.iter().filter(is_loaded).collect();
         let of_flow = |flow: &&(&Job, Batch)| {
-            let mut drive = self.blank_drive();
-            flow.0.readings.iter().for_each(|&(reader, value)| {
-                plan.readers[reader].add_to(by_values[value as usize], &mut drive)
-            });
-            Ok(self.gradient(flow, &self.solve(flow.0.system, &drive, tolerance)?, &drive[0]))
+            let force = |(weights, by_values): (&Batch, &Vec<Lanes>)| {
+                let mut forcing = self.unforced(weights.width());
+                for &(reader, value) in &flow.0.readings {
+                    plan.readers[reader].add_to(by_values[value as usize], &mut forcing);
+                }
+                forcing
+            };
+            let forcings: Vec<Forcing> = weights.iter().zip(&by_values).map(force).collect();
+            let adjoints = self.solve(flow.0.system, &forcings, tolerance)?;
+            Ok(Vec::from_iter(
+                adjoints
+                    .iter()
+                    .zip(&forcings)
+                    .map(|(adjoint, [loads, _])| self.gradient(flow, adjoint, loads)),
+            ))
         };
-        in_rounds(&loaded, of_flow, |_, gradient| sum.add_scaled(Lanes::splat(1.0), &gradient))?;
-        Ok((sum, loaded.len() * weights.width()))
+        in_rounds(&loaded, of_flow, |_, gradients| {
+            sums.iter_mut()
+                .zip(gradients)
+                .for_each(|(sum, gradient)| sum.add_scaled(Lanes::splat(1.0), &gradient));
+        })?;
+        Ok((sums, loaded.len() * weights.iter().map(Batch::width).sum::<usize>()))
     }
 
-    pub fn push_forward(&self, directions: &Batch, tolerance: f64) -> Result<Batch, SolveError> {
+    /// For some batches, of which all but the last are full.
+    pub fn push_forward(&self, directions: &[Batch], tolerance: f64) -> Result<Vec<Batch>, SolveError> {
         let plan = self.plan;
-        let width = directions.width();
-        let mask = directions.mask();
-        let directions = Batch::from_rows(directions.rows(), LANES, |row| directions.values[row] * mask);
-        let mut changes = vec![Lanes::ZERO; plan.value_count];
-        plan.locals.iter().for_each(|local| {
-            changes[local.value as usize] = weighted(&local.weights, &directions) * self.slope(local)
-        });
-        let parts = self.operator.changes(&directions);
+        let of_locals = |directions: &Batch| {
+            let mut changes = vec![Lanes::ZERO; plan.value_count];
+            for local in &plan.locals {
+                changes[local.value as usize] = weighted(&local.weights, directions) * self.slope(local);
+            }
+            changes
+        };
+        let mut changes: Vec<Vec<Lanes>> = directions.iter().map(of_locals).collect();
+        let parts: Vec<_> = directions.iter().map(|directions| self.operator.changes(directions)).collect();
         let of_flow = |(job, pressures): &(&Job, Batch)| {
-            let mut drive = job.drive.changes(plan.network.size, &self.x, &directions);
-            parts.iter().for_each(|part| {
-                drive[0].add_scaled(Lanes::splat(-1.0), &part.apply(self.shift(job), pressures))
-            });
-            Ok(self.run(job, &drive, tolerance)?.1)
+            let force = |(directions, parts): (&Batch, &Vec<Operator>)| {
+                let mut forcing = job.drive.changes(plan.network.size, &self.x, directions);
+                for part in parts {
+                    forcing[0].add_scaled(Lanes::splat(-1.0), &part.apply(self.shift(job), pressures));
+                }
+                forcing
+            };
+            let forcings: Vec<Forcing> = directions.iter().zip(&parts).map(force).collect();
+            Ok(Vec::from_iter(self.run(job, &forcings, tolerance)?.into_iter().map(|(_, read)| read)))
         };
         in_rounds(&self.flows, of_flow, |(job, _), read| {
-            job.readings.iter().zip(read).for_each(|(reading, read)| changes[reading.1 as usize] = read);
+            for (changes, read) in changes.iter_mut().zip(read) {
+                job.readings.iter().zip(read).for_each(|(reading, read)| changes[reading.1 as usize] = read);
+            }
         })?;
-        Ok(plan.predictions.changes(&self.values, &changes, width))
+        let predicted = |(changes, directions): (&Vec<Lanes>, &Batch)| {
+            plan.predictions.changes(&self.values, changes, directions.width())
+        };
+        Ok(changes.iter().zip(directions).map(predicted).collect())
     }
 
     /// Rows of the Jacobian by reciprocity: one solve for each reader and system serves every experiment and time.
@@ -196,22 +235,25 @@ impl<'a> Solved<'a> {
         let of_readers = |some: &&[usize]| {
             let mut columns = BTreeMap::<usize, Vec<f64>>::new();
             for system in 0..self.systems.len() {
-                let mut drive = self.blank_drive();
-                let mut by_flow = BTreeMap::<usize, Vec<(usize, u32)>>::new();
-                for (lane, reader) in some.iter().enumerate() {
+                let mut forcings: Vec<Forcing> =
+                    some.chunks(LANES).map(|readers| self.unforced(readers.len())).collect();
+                // For each batch and flow, the lanes that read it and their values.
+                let mut by_flow = BTreeMap::<(usize, usize), Vec<(usize, u32)>>::new();
+                for (index, reader) in some.iter().enumerate() {
                     let Some(readings) = wanted[reader].get(&system) else { continue };
+                    let (batch, lane) = (index / LANES, index % LANES);
                     plan.readers[*reader]
-                        .add_to(Lanes::from_fn(|other| f64::from(other == lane)), &mut drive);
-                    readings
-                        .iter()
-                        .for_each(|&(flow, value)| by_flow.entry(flow).or_default().push((lane, value)));
+                        .add_to(Lanes::from_fn(|other| f64::from(other == lane)), &mut forcings[batch]);
+                    readings.iter().for_each(|&(flow, value)| {
+                        by_flow.entry((batch, flow)).or_default().push((lane, value))
+                    });
                 }
                 if by_flow.is_empty() {
                     continue;
                 }
-                let adjoint = self.solve(system, &drive, tolerance)?;
-                for (flow, readings) in by_flow {
-                    let gradients = self.gradient(&self.flows[flow], &adjoint, &drive[0]);
+                let adjoints = self.solve(system, &forcings, tolerance)?;
+                for ((batch, flow), readings) in by_flow {
+                    let gradients = self.gradient(&self.flows[flow], &adjoints[batch], &forcings[batch][0]);
                     for (lane, value) in readings {
                         let gradient = gradients.column(lane);
                         for &(column, slope) in &uses[value as usize] {
@@ -226,13 +268,10 @@ impl<'a> Solved<'a> {
             }
             Ok(Vec::from_iter(columns))
         };
-        in_rounds(&readers.chunks(LANES).collect::<Vec<_>>(), of_readers, |_, columns| {
+        let width = LANES * (readers.len() / (LANES * LEAST_TASKS)).clamp(1, WIDE / LANES);
+        in_rounds(&readers.chunks(width).collect::<Vec<_>>(), of_readers, |_, columns| {
             columns.iter().for_each(|(column, part)| add_scaled(jacobian.column_mut(*column), 1.0, part));
         })?;
         Ok((jacobian, wanted.values().map(BTreeMap::len).sum()))
     }
-}
-
-fn add_scaled(sum: &mut [f64], factor: f64, other: &[f64]) {
-    sum.iter_mut().zip(other).for_each(|(sum, other)| *sum += factor * other);
 }

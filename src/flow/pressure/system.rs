@@ -13,7 +13,7 @@ use crate::linalg::cholesky::Analysis;
 use crate::linalg::lane_factor::LaneFactor;
 use crate::linalg::multigrid::Multigrid;
 use crate::linalg::sparse::{Csr, Lists};
-use crate::linalg::{Batch, Lanes, SolveError, parallel};
+use crate::linalg::{self, Batch, Lanes, SolveError, parallel};
 
 /// The most unknowns whose factor is considered, in two and in three dimensions.
 const ANALYSED_ROWS: [usize; 2] = [1_000_000, 60_000];
@@ -130,23 +130,16 @@ impl Constraint {
             .ok_or(SolveError::NotPositiveDefinite)
     }
 
-    /// An approximate inverse for one lane, as one of `count` that are held at once.
-    pub fn guide(
-        &self,
-        operator: &Operator,
-        lane: usize,
-        shift: f64,
-        count: usize,
-    ) -> Result<Multigrid, SolveError> {
-        let mut entries = self.assemble(operator, |entry| entry[lane]);
-        self.diagonal().for_each(|(node, place)| entries[place] += operator.storage(node)[lane] * shift);
-        let matrix = Csr::new(
-            (self.free.len(), self.free.len()),
-            self.pattern.starts.clone(),
-            self.pattern.items.clone(),
-            entries,
-        );
-        let most = GUIDE_ENTRIES[operator.network.space().dim() - 2].min(ALL_GUIDE_ENTRIES / count);
+    /// The matrix of one field, from its entries and what storage adds at each node.
+    pub fn matrix(&self, mut entries: Vec<f64>, stored: impl Fn(usize) -> f64) -> Csr {
+        self.diagonal().for_each(|(node, place)| entries[place] += stored(node));
+        let Lists { starts, items } = self.pattern.clone();
+        Csr::new((self.free.len(), self.free.len()), starts, items, entries)
+    }
+
+    /// Its factor, or multigrid if that is too large as one of `count` that are held at once.
+    pub fn inverse(&self, matrix: Csr, dim: usize, count: usize) -> Result<Multigrid, SolveError> {
+        let most = GUIDE_ENTRIES[dim - 2].min(ALL_GUIDE_ENTRIES / count);
         match self.analysis.as_ref().filter(|analysis| analysis.entries() <= most) {
             Some(analysis) => Multigrid::exact(matrix, analysis),
             None => Multigrid::new(matrix, 0, None),
@@ -163,6 +156,9 @@ impl Constraint {
         })
     }
 }
+
+/// Loads, and given pressures that are zero at the free nodes.
+pub type Forcing = [Batch; 2];
 
 /// One matrix, with the means to solve with it.
 pub struct System<'a> {
@@ -208,11 +204,11 @@ impl<'a> System<'a> {
             iterations += 1;
             Ok(constraint.restrict(&operator.apply(self.shift, &constraint.extend(x))))
         };
-        let limits = Limits { tolerances: Lanes::splat(tolerance), drift: None, iterations: ITERATIONS };
-        let cg::Outcome { solution, residual, .. } =
-            cg::iterate::<SolveError>(rhs.clone(), limits, apply, |x| self.precondition(x))?;
+        let limits = Limits { iterations: ITERATIONS, ..Limits::of_residual(tolerance) };
+        let cg::Outcome { solution, residuals, is_converged, .. } =
+            cg::iterate::<_, SolveError>(rhs.clone(), limits, apply, |x| self.precondition(x))?;
         self.iterations.fetch_max(iterations, Ordering::Relaxed);
-        if residual <= tolerance {
+        if is_converged {
             return Ok(solution);
         }
         // Each solve tries the iteration first, so that none depends on the order in which the threads reach them.
@@ -225,31 +221,48 @@ impl<'a> System<'a> {
         }
         self.factor.get().map(|factor| factor.solve(&rhs)).ok_or(SolveError::NotConverged {
             iterations,
-            residual,
+            residual: linalg::peak(&residuals),
             tolerance,
         })
     }
 
-    /// The pressures under some loads. `given` is zero at the free nodes.
+    /// The pressures under each forcing. All but the last must be full. The factor of a single field takes them in one pass.
     pub fn solve(
         &self,
         operator: &Operator,
-        loads: &Batch,
-        given: &Batch,
+        forcings: &[Forcing],
         tolerance: f64,
-    ) -> Result<Batch, SolveError> {
-        let is_lifted = given.values.iter().any(|&value| value != Lanes::ZERO);
-        let mut rhs = self.constraint.restrict(loads);
-        if is_lifted {
-            rhs.add_scaled(Lanes::splat(-1.0), &self.constraint.restrict(&operator.apply(self.shift, given)));
-        }
-        let mut pressures = self.constraint.extend(&self.solve_free(operator, rhs, tolerance)?);
-        pressures.add_scaled(Lanes::splat(1.0), given);
-        pressures
-            .values
-            .iter()
-            .all(|value| value.is_finite())
-            .then_some(pressures)
-            .ok_or(SolveError::NotFinite)
+    ) -> Result<Vec<Batch>, SolveError> {
+        let lifted = |[loads, given]: &Forcing| {
+            let mut rhs = self.constraint.restrict(loads);
+            if given.values.iter().any(|&value| value != Lanes::ZERO) {
+                rhs.add_scaled(
+                    Lanes::splat(-1.0),
+                    &self.constraint.restrict(&operator.apply(self.shift, given)),
+                );
+            }
+            rhs
+        };
+        let loads: Vec<Batch> = forcings.iter().map(lifted).collect();
+        let free = match &self.guides[..] {
+            [only] if let Some(factor) = only.factor().filter(|_| self.is_own) => {
+                factor.solve_batches(&loads)
+            }
+            _ => loads
+                .into_iter()
+                .map(|rhs| self.solve_free(operator, rhs, tolerance))
+                .collect::<Result<_, _>>()?,
+        };
+        let whole = |(free, [_, given]): (&Batch, &Forcing)| {
+            let mut pressures = self.constraint.extend(free);
+            pressures.add_scaled(Lanes::splat(1.0), given);
+            pressures
+                .values
+                .iter()
+                .all(|value| value.is_finite())
+                .then_some(pressures)
+                .ok_or(SolveError::NotFinite)
+        };
+        free.iter().zip(forcings).map(whole).collect()
     }
 }

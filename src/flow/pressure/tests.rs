@@ -3,15 +3,15 @@
 use proptest::prelude::*;
 
 use super::shifts::Shifts;
-use crate::linalg::{Batch, dot, relative_distance};
+use crate::linalg::{Mat, dot, relative_distance};
 use crate::model::Accuracy;
 use crate::problem::Problem;
-use crate::testing::{assert_close, jacobian, noise, problem, seeded};
+use crate::testing::{assert_close, jacobian, normals, problem, seeded};
 
 const EXACT: Accuracy = Accuracy::uniform(1e-12);
 
 /// Every kind of unknown, of drive and of sensor. The variants are steady, transient, closed and three-dimensional.
-fn everything(variant: usize) -> Problem {
+fn everything(variant: usize) -> Problem<'static> {
     let folder = tempfile::tempdir().unwrap();
     let path = |name: &str| folder.path().join(name).display().to_string();
     std::fs::write(
@@ -58,34 +58,37 @@ fn everything(variant: usize) -> Problem {
     problem(&text, &[])
 }
 
-fn unknowns(seed: u64, problem: &Problem, width: usize) -> Batch {
-    noise(seed, problem.unknowns.count(), width).map(|_, value| value * 0.4)
+fn unknowns(seed: u64, problem: &Problem, width: usize) -> Mat {
+    normals(seed, problem.unknowns.count(), width) * 0.4
 }
 
-fn differences(problem: &Problem, x: &Batch, direction: &Batch) -> Batch {
+/// At each field along its own direction.
+fn differences(problem: &Problem, x: &Mat, directions: &Mat) -> Mat {
     const STEP: f64 = 3e-4;
-    let [above, below] = [STEP, -STEP].map(|step| {
-        problem.model.predict(&x.map(|i, x| x + direction.values[i] * step), EXACT).unwrap().values
-    });
-    above.map(|i, value| (value - below.values[i]) * (0.5 / STEP))
+    let [above, below] =
+        [STEP, -STEP].map(|step| problem.model.predict(&(x + directions * step), EXACT).unwrap());
+    (above - below) * (0.5 / STEP)
 }
 
 proptest! {
     #![proptest_config(seeded(3))]
 
     #[test]
-    fn the_derivatives_match_central_differences_and_each_other(seed in 0..1000u64, width in 1..=4usize) {
+    fn the_derivatives_match_central_differences_and_each_other(seed in 0..1000u64, width in 1..=19usize) {
         for problem in (0..4).map(everything) {
             let x = unknowns(seed, &problem, width);
-            let direction = unknowns(seed + 1, &problem, width);
-            let model = problem.model.predict(&x, EXACT).unwrap().linearisation;
-            let expected = differences(&problem, &x, &direction);
-            for (found, expected) in model.push_forward(&direction).unwrap().columns().zip(expected.columns()) {
-                prop_assert!(relative_distance(&found, &expected) < 1e-6);
+            let directions = unknowns(seed + 1, &problem, width);
+            let weights = normals(seed + 2, problem.data.values.len(), width);
+            let own = problem.model.evaluate(&x, EXACT, Some(&|index, _| weights.column(index).to_vec())).unwrap().gradients;
+            prop_assert!(relative_distance(&own.dots(&directions), &weights.dots(&differences(&problem, &x, &directions))) < 1e-6);
+
+            // Later predictions must leave a linearisation as it is.
+            let model = problem.model.linearise(x.column(0), EXACT).unwrap().linearisation;
+            let expected = differences(&problem, &x.select_columns(&vec![0; width]), &directions);
+            for (found, expected) in model.push_forward(&directions).unwrap().columns().zip(expected.columns()) {
+                prop_assert!(relative_distance(found, expected) < 1e-6);
             }
-            let weights = noise(seed + 2, expected.rows(), width);
-            let adjoint = model.pull_back(&weights).unwrap().dot(&direction);
-            prop_assert!(relative_distance(&adjoint.0[..width], &weights.dot(&expected).0[..width]) < 1e-6);
+            prop_assert!(relative_distance(&model.pull_back(&weights).unwrap().dots(&directions), &weights.dots(&expected)) < 1e-6);
         }
     }
 
@@ -107,12 +110,12 @@ proptest! {
 fn each_scalar_has_its_own_derivative_and_reciprocity_gives_the_same_rows() {
     for problem in (0..4).map(everything) {
         let x = unknowns(7, &problem, 1);
-        let model = problem.model.predict(&x, EXACT).unwrap().linearisation;
-        let by_adjoints = jacobian(&problem, &x.column(0));
+        let model = problem.model.linearise(x.column(0), EXACT).unwrap().linearisation;
+        let by_adjoints = jacobian(&problem, x.column(0));
         let rows: Vec<usize> = (0..problem.data.values.len()).collect();
         assert_close(&model.gradients(&rows).unwrap().unwrap().transpose().to_owned(), &by_adjoints, 1e-9);
         for (index, scalar) in problem.unknowns.indexed() {
-            let expected = differences(&problem, &x, &Batch::picks(x.rows(), &[index])).column(0);
+            let expected = differences(&problem, &x, &Mat::picks(x.nrows(), &[index])).into_values();
             assert!(
                 dot(&expected, &expected) > 0.0
                     && relative_distance(by_adjoints.column(index), &expected) < 1e-6,
@@ -130,11 +133,11 @@ fn a_mesh_that_is_solved_by_iteration_gives_each_field_what_its_own_factor_does(
     let problem = problem(text, &[]);
     assert!(problem.model.is_costly());
     let near = unknowns(1, &problem, 2);
-    let far = near.map(|_, value| value * crate::linalg::Lanes([1.0, 7.0, 0.0, 0.0]));
+    let far = near.clone().scaled_columns(&[1.0, 7.0]);
     for fields in [near, far] {
-        problem.model.solver().focus(&vec![0.0; fields.rows()]);
-        let together = problem.model.predict(&fields, Accuracy::uniform(1e-9)).unwrap().values;
-        let alone = problem.target().linearise(&fields.column(1), EXACT).unwrap().values;
-        assert!(relative_distance(&together.column(1), &alone.column(0)) < 1e-8);
+        problem.model.solver().focus(&vec![0.0; fields.nrows()]);
+        let together = problem.model.predict(&fields, Accuracy::uniform(1e-9)).unwrap();
+        let alone = problem.target().linearise(fields.column(1), EXACT).unwrap().values;
+        assert!(relative_distance(together.column(1), &alone) < 1e-8);
     }
 }

@@ -1,238 +1,71 @@
 //! The Laplace posterior: Gaussians about one linearisation, one for each of a few values of the hyperparameters.
 
-use std::cell::OnceCell;
+use std::ops::Range;
 
-use super::choice::{can_form_jacobian, is_direct};
-use super::guide::Use;
-use super::hessian::{Precisions, accuracy, linearise_at};
-use super::iterative::{DRAW_TOLERANCE, Iterative, PRODUCT_TOLERANCE};
-use super::line_search::PRIOR_TOLERANCE;
-use super::local;
-use super::{direct, formed};
-use crate::inference::density::{Density, Point, Scales};
-use crate::inference::linear::{Kernel, Linear, Rows};
-use crate::inference::{Covariance, Estimate, Hyper, InferenceError, Result, Target};
-use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{Batch, Lanes, SolveError};
-use crate::model::Prediction;
-use crate::ranks;
-use crate::store::{Store, StoreError};
-
-/// Successive batches of draws take components this share of all apart, so that a few of them already spread over all.
-const COMPONENT_STRIDE: f64 = 0.382;
-
-/// What is stored of the posterior, beside its mean.
-#[derive(Clone)]
-pub struct Approximation {
-    /// Where the model is linearised.
-    pub centre: Vec<f64>,
-    /// Of equal weight, sorted by their range.
-    pub components: Vec<Hyper>,
-}
-
-impl Approximation {
-    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
-        store.put("posterior/centre", &self.centre[..]);
-        Hyper::save_all(&self.components, "posterior/components", store);
-    }
-
-    /// Format version 1 has one Gaussian, about its mean.
-    pub fn load(store: &Store, estimate: &Estimate) -> std::result::Result<Self, StoreError> {
-        if !store.has("posterior/centre") {
-            return Ok(Self { centre: estimate.mean.clone(), components: vec![estimate.hyper.clone()] });
-        }
-        let components = Hyper::load_all("posterior/components", store, estimate.hyper.noise.len())?;
-        if components.is_empty() {
-            return Err(StoreError("posterior/components".into()));
-        }
-        Ok(Self { centre: store.sized("posterior/centre", estimate.mean.len())?.to_vec(), components })
-    }
-}
-
-/// The means to solve with the Hessian: at the most probable hyperparameters, and at each component's.
-enum Solver<'a> {
-    Direct { linear: Linear<'a>, best: Kernel<'a>, kernels: Vec<Kernel<'a>> },
-    Iterative { best: Iterative<'a>, others: Vec<Precisions<'a>> },
-}
+use super::state::Approximation;
+use crate::inference::linearised::{self, Integration, Linearised, Need, Purpose, Subspace, component_of};
+use crate::inference::target::density::Density;
+use crate::inference::{Covariance, Estimate, Result, Target};
+use crate::linalg::random::Stream;
+use crate::linalg::{self, Mat, dense};
+use crate::model::{Hyper, Prediction};
 
 pub struct Mixture<'a> {
     target: Target<'a>,
-    pub centre: Vec<f64>,
+    pub(super) approximation: Approximation,
     /// At the centre.
-    pub prediction: Prediction<'a>,
+    pub(super) prediction: Prediction<'a>,
+    /// The most probable hyperparameters, and the posterior at those.
     best: Hyper,
-    solver: Solver<'a>,
-    /// The direct solver for each component, once the iterative one has failed in a product with the covariance.
-    spare: OnceCell<(Linear<'a>, Vec<Kernel<'a>>)>,
+    pub(super) posterior: Box<dyn Linearised + 'a>,
     /// Each component's mean, less the mean of them all.
-    offsets: Vec<Vec<f64>>,
+    offsets: Mat,
     /// The centre plus the mean of the components' means: the posterior mean, were the model linear.
-    pub linear_mean: Vec<f64>,
+    pub(super) linear_mean: Vec<f64>,
 }
 
 impl<'a> Mixture<'a> {
-    /// One without components, which [`Mixture::set_components`] then adds.
-    pub(super) fn prepare(target: &Target<'a>, centre: &[f64], best: &Hyper) -> Result<Self> {
-        let prediction = linearise_at(target, centre, best)?;
-        let solver = if is_direct(target) {
-            let linear = Linear::new(target, Rows::exact(target, centre, &prediction)?);
-            Solver::Direct { best: linear.kernel(best)?, linear, kernels: Vec::new() }
+    /// With the components that `choose` takes from the posterior.
+    fn with(
+        target: &Target<'a>,
+        centre: &[f64],
+        best: &Hyper,
+        choose: impl FnOnce(&dyn Linearised) -> Result<Vec<Hyper>>,
+    ) -> Result<Self> {
+        let prediction = linearised::predict_afresh(target, centre, best)?;
+        let posterior = linearised::linearise(target, centre, prediction.clone(), best, Purpose::Draws)?;
+        let components = choose(&*posterior)?;
+        let shifts = if components == [best.clone()] {
+            Mat::zeros(centre.len(), 1)
         } else {
-            let jacobian = formed::for_iterating(target, prediction.linearisation.clone())?;
-            Solver::Iterative {
-                best: Iterative::new(target, jacobian, best, Use::Sampling)?,
-                others: Vec::new(),
-            }
+            posterior.shifts(&components)?
         };
+        let average = Mat::of(shifts.row_sums()).scaled((components.len() as f64).recip());
         Ok(Self {
             target: *target,
-            centre: centre.to_vec(),
+            approximation: Approximation { centre: centre.to_vec(), components },
             prediction,
             best: best.clone(),
-            solver,
-            spare: OnceCell::new(),
-            offsets: Vec::new(),
-            linear_mean: Vec::new(),
+            posterior,
+            offsets: shifts.shifted(-1.0, average.values()),
+            linear_mean: average.shifted(1.0, centre).into_values(),
         })
+    }
+
+    /// About the centre that a fit has found. Also returns samples of the hyperparameters' posterior.
+    pub(super) fn about(target: &Target<'a>, estimate: &Estimate) -> Result<(Self, Vec<Hyper>)> {
+        let mut all = Vec::new();
+        let mixture = Self::with(target, &estimate.mean, &estimate.hyper, |posterior| {
+            let Integration { samples, components } = posterior.integrate(estimate)?;
+            all = samples;
+            Ok(components)
+        })?;
+        Ok((mixture, all))
     }
 
     /// The posterior of a stored result.
     pub fn new(target: &Target<'a>, estimate: &Estimate, approximation: &Approximation) -> Result<Self> {
-        let mut mixture = Self::prepare(target, &approximation.centre, &estimate.hyper)?;
-        mixture.set_components(&approximation.components)?;
-        Ok(mixture)
-    }
-
-    /// Samples of the hyperparameters' posterior, and the few values that are to stand for it.
-    pub(super) fn integrate(&self, estimate: &Estimate) -> Result<(Vec<Hyper>, Vec<Hyper>)> {
-        match &self.solver {
-            Solver::Direct { linear, .. } => {
-                let samples = direct::sample_hyperparameters(&self.target, estimate, linear)?;
-                let components = direct::choose_components(&samples, linear.rows.count(), self.centre.len());
-                Ok((samples, components))
-            }
-            Solver::Iterative { .. } => Ok((
-                local::sample_hyperparameters(&self.target, estimate),
-                local::components(&self.target, estimate),
-            )),
-        }
-    }
-
-    pub(super) fn set_components(&mut self, components: &[Hyper]) -> Result<()> {
-        match &mut self.solver {
-            Solver::Direct { linear, kernels, .. } => {
-                *kernels = components.iter().map(|hyper| linear.kernel(hyper)).collect::<Result<_>>()?
-            }
-            Solver::Iterative { others, .. } => {
-                *others = components
-                    .iter()
-                    .map(|hyper| Precisions::new(&self.target, hyper))
-                    .collect::<Result<_>>()?;
-            }
-        }
-        let shifts = if components == [self.best.clone()] {
-            vec![vec![0.0; self.centre.len()]]
-        } else {
-            self.shifts()?
-        };
-        let average: Vec<f64> = (0..self.centre.len())
-            .map(|i| shifts.iter().map(|shift| shift[i]).sum::<f64>() / shifts.len() as f64)
-            .collect();
-        self.offsets = shifts
-            .iter()
-            .map(|shift| shift.iter().zip(&average).map(|(own, all)| own - all).collect())
-            .collect();
-        self.linear_mean = self.centre.iter().zip(average).map(|(centre, shift)| centre + shift).collect();
-        Ok(())
-    }
-
-    /// How far each component's mean lies from that at the most probable hyperparameters.
-    fn shifts(&self) -> Result<Vec<Vec<f64>>> {
-        let mut shifts = Vec::new();
-        match &self.solver {
-            Solver::Direct { linear, best, kernels } => {
-                let base = linear.means(&[best])?.column(0);
-                for some in kernels.chunks(Batch::MAX_WIDTH) {
-                    let means = linear.means(&some.iter().collect::<Vec<_>>())?;
-                    shifts.extend(means.map(|i, mean| mean - Lanes::splat(base[i])).columns());
-                }
-            }
-            // To first order, the mean follows the change of the gradient.
-            Solver::Iterative { best, others } => {
-                let gradient = |precisions: &Precisions| -> Result<Vec<f64>> {
-                    let field = Batch::from_columns(&[&self.centre]);
-                    let point = Point::new(
-                        &self.target,
-                        &precisions.density,
-                        &field,
-                        &self.prediction.values,
-                        PRIOR_TOLERANCE,
-                    )?;
-                    Ok(point
-                        .gradient(&self.target, &*best.jacobian, &Scales::from(&precisions.hyper))?
-                        .column(0))
-                };
-                let base = gradient(&best.precisions)?;
-                for some in others.chunks(Batch::MAX_WIDTH) {
-                    let gradients =
-                        Batch::from_columns(&some.iter().map(gradient).collect::<Result<Vec<_>>>()?);
-                    shifts.extend(
-                        best.inverse()
-                            .solve_roughly(gradients.map(|i, value| value - Lanes::splat(base[i])))?
-                            .columns(),
-                    );
-                }
-            }
-        }
-        Ok(shifts)
-    }
-
-    /// The mean of the components' H⁻¹·x. Conjugate gradients can fail at this where very precise data leave a few
-    /// directions free, and then the direct solver takes over if it can.
-    fn mean_solution(&self, x: &Batch) -> Result<Batch> {
-        let (best, others) = match (&self.solver, self.spare.get()) {
-            (Solver::Direct { linear, kernels, .. }, _) | (_, Some((linear, kernels))) => {
-                return linear.covariance(kernels, x);
-            }
-            (Solver::Iterative { best, others }, None) => (best, others),
-        };
-        let solved = best.each(others.len(), &|inverse, index| {
-            inverse.at(&others[index]).solve(x.clone(), PRODUCT_TOLERANCE)
-        });
-        if matches!(solved, Err(InferenceError::Solve(SolveError::NotConverged { .. })))
-            && can_form_jacobian(&self.target)
-        {
-            let linear =
-                Linear::new(&self.target, Rows::exact(&self.target, &self.centre, &self.prediction)?);
-            let kernels = others.iter().map(|other| linear.kernel(&other.hyper)).collect::<Result<_>>()?;
-            let (linear, kernels) = self.spare.get_or_init(|| (linear, kernels));
-            return linear.covariance(kernels, x);
-        }
-        let mut mean = Batch::zeros(x.rows(), x.width());
-        solved?.iter().for_each(|one| mean.add_scaled(Lanes::splat((others.len() as f64).recip()), one));
-        Ok(mean)
-    }
-
-    /// H⁻¹·Jᵀ·τ·changes: the field that explains changes of the measurements.
-    pub(super) fn gain(&self, changes: &Batch) -> Result<Batch> {
-        match &self.solver {
-            Solver::Direct { linear, best, .. } => linear.gain(best, changes),
-            Solver::Iterative { best, .. } => {
-                best.inverse().solve(best.inverse().hessian.weigh(changes)?, DRAW_TOLERANCE)
-            }
-        }
-    }
-
-    pub(super) fn scalar_variances(&self) -> Result<Vec<f64>> {
-        let indices: Vec<usize> = self.target.unknowns().indexed().map(|(index, _)| index).collect();
-        let mut variances = Vec::new();
-        for some in indices.chunks(Batch::MAX_WIDTH) {
-            let units = Batch::picks(self.centre.len(), some);
-            variances.extend(
-                units.dot(&self.apply(&units)?).0[..some.len()].iter().map(|variance| variance.max(0.0)),
-            );
-        }
-        Ok(variances)
+        Self::with(target, &approximation.centre, &estimate.hyper, |_| Ok(approximation.components.clone()))
     }
 
     /// The mean and the variance of a learned constant in the prior mean, given the posterior mean.
@@ -240,103 +73,67 @@ impl<'a> Mixture<'a> {
         let Some((weights, variance)) = Density::new(&self.target, &self.best)?.constant() else {
             return Ok(None);
         };
-        let weights = Batch::from_columns(&[weights]);
-        let deviation = self.target.centred(&Batch::from_columns(&[mean]));
-        let spread = match &self.solver {
-            Solver::Direct { linear, best, .. } => linear.covariance(std::slice::from_ref(best), &weights)?,
-            Solver::Iterative { best, .. } => best.inverse().solve_roughly(weights.clone())?,
-        };
-        Ok(Some((weights.dot(&deviation)[0], variance + weights.dot(&spread)[0].max(0.0))))
-    }
-}
-
-impl Mixture<'_> {
-    /// The component of the batch that begins with some sample. The first draws, which are shown, are of the middle one.
-    fn component(count: usize, first: usize) -> usize {
-        // Their number is a power of two, so an odd stride visits each.
-        let stride = (COMPONENT_STRIDE * count as f64) as usize | 1;
-        (first / Batch::MAX_WIDTH * stride + count / 2) % count
+        let spread = self.posterior.solve(std::slice::from_ref(&self.best), &weights, Need::Rough)?;
+        Ok(Some((
+            weights.dots(&self.target.centred(Mat::of(mean)))[0],
+            variance + weights.dots(&spread)[0].max(0.0),
+        )))
     }
 
-    /// Some batches of draws, each given by its first sample and its width.
-    pub(super) fn draw_all(&self, stream: Stream, batches: &[(usize, usize)]) -> Result<Vec<Batch>> {
-        let count = self.offsets.len();
-        let component = |first: usize| Self::component(count, first);
-        let mut draws = match &self.solver {
-            Solver::Direct { linear, kernels, .. } => {
-                let streams = [stream, Stream { purpose: Purpose::DataPerturbation, ..stream }];
-                let draw = |&(first, width): &(usize, usize)| {
-                    let kernel = &kernels[component(first)];
-                    linear.deviations(kernel, &linear.draw_latent(kernel, streams, first, width))
-                };
-                ranks::share_each(batches.len(), |index| draw(&batches[index]))?
-            }
-            Solver::Iterative { best, others } => best.each(batches.len(), &|inverse, index| {
-                let (first, width) = batches[index];
-                let inverse = inverse.at(&others[component(first)]);
-                inverse.solve(inverse.hessian.draw(stream, first, width)?, DRAW_TOLERANCE)
-            })?,
-        };
-        for (draws, &(first, _)) in draws.iter_mut().zip(batches) {
-            let offset = &self.offsets[component(first)];
-            draws.update(|i, deviation| deviation + Lanes::splat(offset[i]));
-        }
-        Ok(draws)
+    /// Adds a multiple of its component's offset to each of the draws from `first` on.
+    fn offset(&self, draws: Mat, first: usize, factor: f64) -> Mat {
+        let offsets = &self.offsets;
+        let components = Vec::from_iter(
+            (first..first + draws.ncols()).map(|sample| component_of(sample, offsets.ncols())),
+        );
+        draws.map(|i, j, draw| draw + factor * offsets[(i, components[j])])
     }
 
-    /// A batch of draws without its part along the blind directions, and the variances of that part. Those directions are the
-    /// few widest, whose error every node would share. Only the prior holds them, so their variance follows 1/δ.
-    pub(super) fn split_off_blind(&self, first: usize, draws: &Batch) -> Option<(Batch, Vec<f64>)> {
-        let Solver::Iterative { best, others } = &self.solver else { return None };
-        let is_plain = self.centre.len() == self.target.unknowns().nodes
-            && others.iter().all(|other| other.hyper.rung == self.best.rung);
-        let blind = best.guide.blind().filter(|_| is_plain)?;
-        let component = Self::component(others.len(), first);
-        let offset = &self.offsets[component];
-        let along = blind.part(&draws.map(|i, draw| draw - Lanes::splat(offset[i])));
-        let scale = self.best.prior / others[component].hyper.prior;
-        let variances = blind.variances().into_iter().map(|variance| scale * variance).collect();
-        Some((draws.map(|i, draw| draw - along.values[i]), variances))
+    /// The blind directions, if their variances can be computed, and those variances. They are the few widest, whose
+    /// error every node would share. Only the prior holds them, so their variance follows 1/δ.
+    pub(super) fn blind(&self) -> Result<Option<(&Subspace, Vec<f64>)>> {
+        let components = &self.approximation.components;
+        let is_plain = self.target.unknowns().is_plain()
+            && components.iter().all(|hyper| hyper.shape() == self.best.shape());
+        let scale =
+            linalg::mean(&Vec::from_iter(components.iter().map(|hyper| self.best.prior() / hyper.prior())));
+        let with_variances = |blind: &'_ Subspace| Mat::of(blind.variances()).scaled(scale).into_values();
+        Ok(self.posterior.blind()?.filter(|_| is_plain).map(|blind| (blind, with_variances(blind))))
+    }
+
+    /// The draws from `first` on, without their part along some directions.
+    pub(super) fn without(&self, directions: &Subspace, first: usize, draws: &Mat) -> Mat {
+        draws.clone().plus(-1.0, &directions.part(&self.offset(draws.clone(), first, -1.0)))
     }
 
     /// Cheap variances that vary from node to node as this posterior's do.
-    pub(super) fn rough_variances(&self) -> Vec<Vec<f64>> {
-        let prior = self.target.priors.member(self.best.rung);
+    pub(super) fn rough_variances(&self) -> Result<Vec<Vec<f64>>> {
+        let prior = self.target.priors.member(self.best.shape());
         let own = prior.own_variances();
-        let mut all = match &self.solver {
-            Solver::Direct { .. } => Vec::new(),
-            Solver::Iterative { best, .. } => best.guide.rough_variances(self.target.seed, &own),
-        };
-        all.push(prior.volumes()[..own.len()].iter().map(|volume| volume.abs()).collect());
-        all.push(own);
-        all
+        let volumes = prior.volumes()[..own.len()].iter().map(|volume| volume.abs()).collect();
+        Ok([self.posterior.rough_variances(&own)?, vec![volumes, own]].concat())
     }
 }
 
 impl Covariance for Mixture<'_> {
-    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch> {
-        Ok(self.draw_all(stream, &[(first, width)])?.remove(0))
+    fn draw(&self, stream: Stream, samples: Range<usize>) -> Result<Mat> {
+        let first = samples.start;
+        Ok(self.offset(self.posterior.draw(&self.approximation.components, stream, samples)?, first, 1.0))
     }
 
-    fn apply(&self, x: &Batch) -> Result<Batch> {
-        let share = (self.offsets.len() as f64).recip();
-        let mut product = self.mean_solution(x)?;
-        for offset in &self.offsets {
-            let along = x.sum(|i, value| value * offset[i]) * share;
-            product.update(|i, value| value + along * offset[i]);
-        }
+    fn apply(&self, x: &Mat) -> Result<Mat> {
+        let offsets = &self.offsets;
+        let mut product = self.posterior.solve(&self.approximation.components, x, Need::Firm)?;
+        let along = dense::product(offsets.transpose(), x.view());
+        dense::add_product(&mut product, (offsets.ncols() as f64).recip(), offsets.view(), along.view());
         Ok(product)
     }
 
-    fn pull_to_data(&self, fields: &Batch, mean: &[f64]) -> Result<Option<Batch>> {
-        let Self { centre, linear_mean, .. } = self;
-        let at_centre = self.prediction.values.column(0);
-        let linear = self
-            .prediction
-            .linearisation
-            .push_forward(&fields.map(|i, x| x + Lanes::splat(linear_mean[i] - mean[i] - centre[i])))?;
-        let actual = self.target.model.predict(fields, accuracy(&self.target, &self.best))?.values;
-        self.gain(&linear.map(|row, change| change + Lanes::splat(at_centre[row]) - actual.values[row]))
-            .map(Some)
+    fn pull_to_data(&self, fields: &Mat, mean: &[f64]) -> Result<Option<Mat>> {
+        let Self { target, prediction, approximation, linear_mean, .. } = self;
+        let deviations = fields.clone().map(|i, _, x| x + linear_mean[i] - mean[i] - approximation.centre[i]);
+        let linear = prediction.linearisation.push_forward(&deviations)?.shifted(1.0, &prediction.values);
+        let actual = target.model.predict(fields, linearised::accuracy(target, &self.best))?;
+        self.posterior.gain(&linear.plus(-1.0, &actual), Need::Firm).map(Some)
     }
 }

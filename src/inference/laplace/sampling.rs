@@ -1,39 +1,18 @@
 //! Draws from the Laplace approximation, for its standard deviations and the last correction of its mean.
 
-use super::choice::is_direct;
-use super::curvature;
-use super::hessian::{accuracy, linearise_at};
-use super::iterative::DRAW_SHORTFALL;
-use super::mixture::{Approximation, Mixture};
-use crate::inference::batches::{self, SMALL_MESH};
-use crate::inference::parameters::Parameters;
-use crate::inference::statistics::{Draws, Statistics, Tally};
-use crate::inference::{Estimate, Event, Journal, Result, Target};
-use crate::linalg::{self, Batch};
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::mixture::Mixture;
+use super::state::{Approximation, State};
+use crate::inference::fit::curvature;
+use crate::inference::journal::Stage;
+use crate::inference::linearised::{self, Budget, Need};
+use crate::inference::posterior::statistics::{Contribution, Draws, Statistics, Tally, exact_variances};
+use crate::inference::target::side_by_side;
+use crate::inference::{Covariance, Estimate, Event, Journal, Parameters, Result, Target};
+use crate::linalg::{self, Mat, runs};
 use crate::model::tasks;
-use crate::store::{Store, StoreError};
-
-/// The nodal values that low-rank draws, which need no flow solve, may add up to, within the least and most draws.
-const CHEAP_VALUES: usize = 10_000_000;
-const LEAST_CHEAP_DRAWS: usize = 64;
-const MOST_CHEAP_DRAWS: usize = 1024;
-/// The iterative solver's draws: on a small, a middling and a large mesh.
-const ITERATIVE_DRAWS: [usize; 3] = [256, 64, 32];
-/// The same for local measurements, whose variances the guides follow well.
-const GUIDED_DRAWS: [usize; 3] = [256, 32, 16];
-/// The most draws that are pushed through the model, for the bias of their predictions: if that is cheap, and if not.
-const BIAS_DRAWS: [usize; 2] = [128, 32];
-/// The mean variance of log k up to which an expansion of k to second order holds.
-const EXPANDED_VARIANCE: f64 = 1.0;
-
-fn default_draws(target: &Target) -> usize {
-    let dimension = target.dimension();
-    match is_direct(target) {
-        true => (CHEAP_VALUES / dimension).clamp(LEAST_CHEAP_DRAWS, MOST_CHEAP_DRAWS),
-        false if target.model.is_local() => GUIDED_DRAWS[batches::size_class(target)],
-        false => ITERATIVE_DRAWS[batches::size_class(target)],
-    }
-}
 
 pub struct Sampled {
     pub estimate: Estimate,
@@ -42,186 +21,132 @@ pub struct Sampled {
     pub statistics: Statistics,
 }
 
-struct State {
-    /// Its mean is the centre until the last draw, and then the posterior's.
-    estimate: Estimate,
-    approximation: Approximation,
-    parameters: Parameters,
-    tally: Tally,
-    /// The sum of ½·F″(d, d), and the draws in it.
-    bias: Vec<f64>,
-    bias_draws: usize,
-}
-
-/// Whether a checkpoint holds all the draws that are wanted.
-pub fn is_finished(target: &Target, draws: Draws, checkpoint: &Store) -> bool {
-    let mut tally = Tally::new(target, draws, default_draws(target));
-    tally.restore(checkpoint).is_ok() && tally.done >= tally.total
-}
-
-/// Draws the samples that remain. `centre` is absent only if there is a checkpoint to take it from.
-pub fn statistics(
-    target: &Target,
-    centre: Option<Estimate>,
-    draws: Draws,
-    journal: &mut Journal,
-) -> Result<Sampled> {
-    let tally = Tally::new(target, draws, default_draws(target));
-    let (mut state, mixture) = match journal.take_checkpoint(target)? {
-        Some(store) => {
-            let state = State::load(target, tally, &store)?;
-            let is_open = state.tally.done < state.tally.total;
+/// Draws about a centre, or goes on with the draws of the journal's checkpoint.
+pub fn statistics(target: &Target, centre: Estimate, draws: Draws, journal: &mut Journal) -> Result<Sampled> {
+    let (mut state, mixture) = match journal.take_up(target) {
+        Some(Stage::Sampling(saved)) => {
+            let mut state = saved.into_owned();
+            if !state.tally.has_samples(draws) {
+                state = State::new(target, state.estimate, state.approximation, state.parameters);
+            }
+            let is_open = !state.is_finished(target, draws);
             let mixture =
                 is_open.then(|| Mixture::new(target, &state.estimate, &state.approximation)).transpose()?;
-            journal.discount(target);
             (state, mixture)
         }
-        None => {
-            let (state, mixture) =
-                State::new(target, centre.ok_or_else(|| StoreError("estimate".into()))?, tally)?;
-            (state, Some(mixture))
+        _ => {
+            let (mixture, samples) = Mixture::about(target, &centre)?;
+            let parameters = Parameters { samples, ..Parameters::default() };
+            (State::new(target, centre, mixture.approximation.clone(), parameters), Some(mixture))
         }
     };
     let predictions = match mixture {
         Some(mixture) => {
-            state.draw(target, &mixture, journal)?;
+            draw_all(target, &mut state, &mixture, draws, journal)?;
             mixture.prediction.values
         }
         None => {
-            let predictions =
-                linearise_at(target, &state.approximation.centre, &state.estimate.hyper)?.values;
-            journal.discount(target);
-            predictions
+            let prediction =
+                linearised::predict_afresh(target, &state.approximation.centre, &state.estimate.hyper)?;
+            journal.forget_solves(target);
+            prediction.values
         }
     };
-    journal.report(target, Event::Milestone, Some(&|| state.save()))?;
+    journal.report(target, Event::Milestone, Some(Stage::Sampling(Cow::Borrowed(&state))))?;
     let State { estimate, approximation, parameters, tally, .. } = state;
-    let mut statistics =
-        tally.finish(target, &estimate.mean, &vec![0.0; target.unknowns().nodes], &predictions);
-    if !is_direct(target) {
-        statistics.std_error = statistics.std_error.hypot(DRAW_SHORTFALL);
-    }
+    let mut statistics = tally.finish(target, draws, &estimate.mean, predictions);
+    statistics.std_error = statistics.std_error.hypot(Budget::of(target).draw_shortfall);
     Ok(Sampled { estimate, approximation, parameters, statistics })
 }
 
-impl State {
-    fn new<'a>(target: &Target<'a>, estimate: Estimate, tally: Tally) -> Result<(Self, Mixture<'a>)> {
-        let mut mixture = Mixture::prepare(target, &estimate.mean, &estimate.hyper)?;
-        let (samples, components) = mixture.integrate(&estimate)?;
-        mixture.set_components(&components)?;
-        let state = Self {
-            approximation: Approximation { centre: estimate.mean.clone(), components },
-            parameters: Parameters { samples, ..Parameters::default() },
-            estimate,
-            tally,
-            bias: vec![0.0; target.data.values.len()],
-            bias_draws: 0,
-        };
-        Ok((state, mixture))
+fn draw_all(
+    target: &Target,
+    state: &mut State,
+    mixture: &Mixture,
+    draws: Draws,
+    journal: &mut Journal,
+) -> Result<()> {
+    let budget = Budget::of(target);
+    let total = draws.total(budget.draws);
+    let blind = mixture.blind()?;
+    // A checkpoint that has draws has counted the solves that led to them.
+    if state.tally.done > 0 {
+        journal.forget_solves(target);
     }
-
-    fn draw(&mut self, target: &Target, mixture: &Mixture, journal: &mut Journal) -> Result<()> {
-        let remaining: Vec<_> =
-            Batch::split(self.tally.total).skip(self.tally.done / Batch::MAX_WIDTH).collect();
-        for round in remaining.chunks(batches::round(target)) {
-            let drawn = mixture.draw_all(Tally::stream(target), round);
-            let pushed = drawn.and_then(|draws| Ok((self.biases(target, mixture, &draws)?, draws)));
-            let (biases, draws) = pushed.or_else(|error| {
-                journal.discount(target);
-                journal.report(target, Event::Milestone, Some(&|| self.save())).and(Err(error))
-            })?;
-            let mut biases = biases.into_iter();
-            for deviations in &draws {
-                self.add(target, mixture, deviations, biases.next().flatten())?;
+    for round in runs(state.tally.done..total, budget.draws_a_task * side_by_side::round(target)) {
+        let sets = draw_round(target, mixture, state, round)
+            .map_err(|error| journal.abandon(target, Stage::Sampling(Cow::Borrowed(state)), error))?;
+        for (deviations, bias) in sets {
+            if let Some(bias) = bias {
+                linalg::add_scaled(&mut state.bias, 1.0, &bias);
+                state.bias_draws += deviations.ncols();
             }
-            let event = Event::Sampled { done: self.tally.done, total: self.tally.total };
-            journal.report(target, event, Some(&|| self.save()))?;
+            let rest = blind
+                .as_ref()
+                .map(|(directions, _)| mixture.without(directions, state.tally.done, &deviations));
+            let known = blind.as_ref().map_or(&[][..], |(_, variances)| variances);
+            let next = Contribution {
+                deviations: &deviations,
+                random_part: rest.as_ref().unwrap_or(&deviations),
+                known,
+            };
+            state.tally.add(target, &*mixture.prediction.linearisation, draws, next)?;
         }
-        Ok(())
-    }
-
-    /// For as many of the next batches of draws as are to be pushed through the model.
-    fn biases(&self, target: &Target, mixture: &Mixture, draws: &[Batch]) -> Result<Vec<Option<Vec<f64>>>> {
-        let Mixture { centre, prediction, .. } = mixture;
-        let accuracy = accuracy(target, &self.estimate.hyper);
-        let wanted = BIAS_DRAWS[usize::from(target.dimension() >= SMALL_MESH || target.model.is_costly())];
-        let count = (wanted.saturating_sub(self.tally.done) / Batch::MAX_WIDTH).min(draws.len());
-        tasks::predicting(target.solver, count, |index| {
-            curvature::bias(target, centre, &prediction.values, &draws[index], accuracy)
-        })
-    }
-
-    fn add(
-        &mut self,
-        target: &Target,
-        mixture: &Mixture,
-        deviations: &Batch,
-        bias: Option<Vec<f64>>,
-    ) -> Result<()> {
-        if let Some(bias) = bias {
-            self.bias.iter_mut().zip(bias).for_each(|(sum, bias)| *sum += bias);
-            self.bias_draws += deviations.width();
+        if state.tally.done >= total {
+            conclude(target, state, mixture)?;
         }
-        let linearisation = &*mixture.prediction.linearisation;
-        match mixture.split_off_blind(self.tally.done, deviations) {
-            Some((rest, variances)) => {
-                self.tally.add(target, linearisation, deviations, &rest)?;
-                self.tally.add_known(&variances);
-            }
-            None => self.tally.add(target, linearisation, deviations, deviations)?,
-        }
-        if self.tally.done >= self.tally.total {
-            self.place_mean(mixture)?;
-            // The variance jumps at the contact of two zones.
-            if target.unknowns().offset_in(0).is_none() {
-                self.tally.smooth(target, &mixture.rough_variances());
-            }
-        }
-        Ok(())
+        journal.report(
+            target,
+            Event::Sampled { done: state.tally.done, total },
+            Some(Stage::Sampling(Cow::Borrowed(state))),
+        )?;
     }
+    Ok(())
+}
 
-    /// Moves the mean so that the draws about it fit the data on average. The move is of second order, and is
-    /// trusted up to one standard deviation. A posterior too wide for that order moves as the widest one would.
-    fn place_mean(&mut self, mixture: &Mixture) -> Result<()> {
-        let share = (self.bias_draws.max(1) as f64).recip();
-        let shift = mixture.gain(&Batch::repeat(&self.bias, 1).map(|_, sum| sum * -share))?.column(0);
-        let variance = self.tally.total_variance();
-        let expanded = EXPANDED_VARIANCE * shift.len() as f64 / variance;
-        let trusted = (variance / linalg::dot(&shift, &shift)).sqrt().min(expanded).min(1.0);
-        self.estimate.mean =
-            mixture.linear_mean.iter().zip(shift).map(|(mean, shift)| mean + trusted * shift).collect();
-        self.parameters.constant = mixture.constant(&self.estimate.mean)?;
-        self.parameters.scalar_variances = mixture.scalar_variances()?;
-        Ok(())
-    }
+/// Some draws, one for each of the tally's sets at a time, with their bias if they are among the first.
+fn draw_round(
+    target: &Target,
+    mixture: &Mixture,
+    state: &State,
+    round: Range<usize>,
+) -> Result<Vec<(Mat, Option<Vec<f64>>)>> {
+    let drawn = mixture.draw(Tally::stream(target), round.clone())?;
+    let sets: Vec<Mat> =
+        runs(0..round.len(), Tally::SETS).map(|some| drawn.subcols(some).to_owned()).collect();
+    let by_mesh = target.options.bias_draws;
+    let wanted = if target.model.is_costly() { by_mesh.large } else { target.by_mesh(by_mesh) };
+    let count = (wanted.saturating_sub(round.start) / Tally::SETS).min(sets.len());
+    let accuracy = linearised::accuracy(target, &state.estimate.hyper);
+    let bias = |index: usize| {
+        curvature::bias(
+            target,
+            &state.approximation.centre,
+            &mixture.prediction.values,
+            &sets[index],
+            accuracy,
+        )
+    };
+    let mut biases = tasks::predicting(target.solver, count, bias)?.into_iter();
+    Ok(sets.into_iter().map(|set| (set, biases.next())).collect())
+}
 
-    fn save(&self) -> Store<'_> {
-        let mut store = Store::default();
-        self.estimate.save("estimate", &mut store);
-        self.approximation.save(&mut store);
-        self.parameters.save(&mut store);
-        self.tally.save(&mut store);
-        store.put("bias/sum", &self.bias[..]);
-        store.put_number("bias/draws", self.bias_draws as f64);
-        store
+/// Moves the mean so that the draws about it fit the data on average. The move is of second order, and is trusted up to one
+/// standard deviation. A posterior too wide for that order moves as the widest one would.
+fn conclude(target: &Target, state: &mut State, mixture: &Mixture) -> Result<()> {
+    let bias = Mat::of(&state.bias[..]).scaled((state.bias_draws.max(1) as f64).recip());
+    let shift = mixture.posterior.gain(&bias, Need::Firm)?;
+    let variance = state.tally.total_variance();
+    let expanded = target.options.expanded_variance * shift.nrows() as f64 / variance;
+    let trusted = (variance / shift.dots(&shift)[0]).sqrt().min(expanded).min(1.0);
+    state.estimate.mean = shift.scaled(-trusted).shifted(1.0, &mixture.linear_mean).into_values();
+    state.parameters.constant = mixture.constant(&state.estimate.mean)?;
+    let unknowns = target.unknowns();
+    state.parameters.scalar_variances =
+        exact_variances(mixture, unknowns.count(), unknowns.first_scalar()..unknowns.count())?;
+    // The variance jumps at the contact of two zones.
+    if unknowns.offset_in(0).is_none() {
+        state.tally.smooth(target, &mixture.rough_variances()?);
     }
-
-    fn load(target: &Target, mut tally: Tally, store: &Store) -> Result<Self> {
-        let groups = target.data.groups.len();
-        let estimate = Estimate::load("estimate", store, target.dimension(), target.data)?;
-        tally.restore(store)?;
-        let mut bias = vec![0.0; target.data.values.len()];
-        let [draws] = if tally.done > 0 { store.numbers_or("bias/draws", [0.0])? } else { [0.0] };
-        if draws > 0.0 {
-            store.fill("bias/sum", &mut bias)?;
-        }
-        Ok(Self {
-            approximation: Approximation::load(store, &estimate)?,
-            parameters: Parameters::load(store, groups)?,
-            estimate,
-            tally,
-            bias,
-            bias_draws: draws as usize,
-        })
-    }
+    Ok(())
 }

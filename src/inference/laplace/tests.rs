@@ -1,18 +1,21 @@
-//! Both ways of solving with the Hessian, and the corrections of the mean, against dense algebra.
+//! The posterior by both ways of solving with the Hessian, against dense algebra.
 
-use crate::linalg::Mat;
+use std::sync::Arc;
 
-use super::{Approximation, Mixture, curvature};
-use crate::inference::{Covariance, Hyper, Journal, Stop, Target};
+use super::{Approximation, Mixture};
+use crate::inference::linearised::Budget;
+use crate::inference::{Covariance, HessianSolver, InferenceError, Journal, Level, Options, Stop, Target};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{self, Batch, dense};
-use crate::model::{Accuracy, ForwardModel, ModelError};
+use crate::linalg::{self, Batch, Mat, SolveError};
+use crate::model::{
+    Adapter, Data, ForwardModel, Hyper, ModelError, Precision, Prior, PriorFamily, Shape, Unknowns,
+};
+use crate::prior::Blocks;
 use crate::testing::{
-    FIXED, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre, dense_laplace, dense_prior,
-    jacobian, matrix_of, problem, second_moment, solve,
+    FIXED, SOLVERS, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre, dense_laplace,
+    inverse, jacobian, normals, problem, solve,
 };
 
-const SOLVERS: [&str; 2] = ["inference.hessian=direct", "inference.hessian=iterative"];
 const VELOCITIES_ONLY: [&str; 2] =
     ["observations.synthetic.quantities=['velocity']", "flow.boundary.xmin.pressure=0"];
 
@@ -33,13 +36,9 @@ fn both_solvers_give_the_dense_covariance_and_draw_from_it() {
             let (centre, exact) = dense_at_centre(&outcome);
             let single = Approximation { centre, components: vec![estimate.hyper.clone()] };
             let mixture = Mixture::new(&outcome.problem.target(), estimate, &single).unwrap();
-            assert_close(&matrix_of(81, |x| mixture.apply(x).unwrap()), &exact, 5e-3);
+            assert_close(&mixture.apply(&Mat::identity(81)).unwrap(), &exact, 5e-3);
             let stream = Stream::new(0, Purpose::PosteriorSample);
-            assert_sampled_from(
-                &second_moment(DRAWS, |first, width| mixture.draw(stream, first, width).unwrap()),
-                &exact,
-                DRAWS,
-            );
+            assert_sampled_from(&mixture.draw(stream, 0..DRAWS).unwrap(), &exact);
         }
     }
 }
@@ -57,7 +56,11 @@ fn many_experiments_get_a_formed_jacobian_and_the_direct_solvers_posterior() {
         solve(problem(SQUARE, &options.collect::<Vec<_>>()))
     };
     let [formed, direct] = ["inference.hessian=auto", SOLVERS[0]].map(solved);
-    assert_eq!(super::Choice::of(&formed.problem.target()), super::Choice::Formed);
+    // That is the memory of a formed Jacobian, and of nothing else.
+    assert_eq!(
+        Budget::of(&formed.problem.target()).bytes,
+        (8 * 81 * formed.problem.data.values.len()) as f64
+    );
     let [found, expected] = [&formed, &direct].map(|outcome| &outcome.fit.statistics);
     let offsets: Vec<f64> =
         (0..81).map(|i| ((found.mean[i] - expected.mean[i]) / expected.std[i]).powi(2)).collect();
@@ -88,13 +91,13 @@ fn a_mixture_has_the_covariance_within_its_components_and_between_them() {
         let best = &outcome.fit.estimate.hyper;
         let (centre, _) = dense_at_centre(&outcome);
         let components = vec![
-            Hyper { prior: best.prior * 1.3, ..best.clone() },
-            Hyper { prior: best.prior / 1.3, rung: best.rung + 1, ..best.clone() },
+            Hyper::new(best.shape(), best.prior() * 1.3, best.noise()),
+            Hyper::new(Shape { range: best.shape().range + 1 }, best.prior() / 1.3, best.noise()),
         ];
         let jacobian = jacobian(problem, &centre);
         let data = column(&problem.data.values) - column(&outcome.fit.statistics.predictions)
             + &jacobian * (column(&centre) - column(problem.prior().mean()));
-        let weights = problem.target().row_precisions(&best.noise);
+        let weights = problem.target().row_precisions(best.noise());
         let pull =
             jacobian.transpose() * Mat::from_fn(weights.len(), 1, |row, _| weights[row] * data[(row, 0)]);
         let [first, second] = [0, 1].map(|index| dense_laplace(problem, &centre, &components[index]));
@@ -103,103 +106,11 @@ fn a_mixture_has_the_covariance_within_its_components_and_between_them() {
             Mixture::new(&problem.target(), &outcome.fit.estimate, &Approximation { centre, components })
                 .unwrap();
         assert_close(
-            &matrix_of(81, |x| mixture.apply(x).unwrap()),
+            &mixture.apply(&Mat::identity(81)).unwrap(),
             &((first + second) / 2.0 + &half * half.transpose()),
             tolerance,
         );
     }
-}
-
-/// ½·∇log det H, by central differences of dense determinants.
-fn dense_tilt(problem: &crate::problem::Problem, field: &[f64], hyper: &Hyper) -> Mat {
-    let half_log_det = |node: usize, step: f64| {
-        let mut moved = field.to_vec();
-        moved[node] += step;
-        -dense_laplace(problem, &moved, hyper).log_determinant() / 2.0
-    };
-    Mat::from_fn(field.len(), 1, |node, _| (half_log_det(node, 1e-2) - half_log_det(node, -1e-2)) / 2e-2)
-}
-
-#[test]
-fn the_fit_stops_where_the_gradient_balances_that_of_the_volume() {
-    for solver in SOLVERS {
-        let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]", solver]));
-        let problem = &outcome.problem;
-        let estimate = &outcome.fit.estimate;
-        let (centre, covariance) = dense_at_centre(&outcome);
-        let size = centre.len();
-        let jacobian = jacobian(problem, &centre);
-        let weights = problem.target().row_precisions(&estimate.hyper.noise);
-        let misfit = |row: usize| problem.data.values[row] - outcome.fit.statistics.predictions[row];
-        let precision = dense_prior(problem, &estimate.hyper);
-        let tilt = dense_tilt(problem, &centre, &estimate.hyper);
-        let gradient = jacobian.transpose()
-            * Mat::from_fn(weights.len(), 1, |row, _| weights[row] * misfit(row))
-            - &precision * column(&centre);
-        let step = &covariance * (gradient - &tilt);
-        assert!(
-            estimate.converged() && (0..size).all(|i| step[(i, 0)].abs() < 0.1 * covariance[(i, i)].sqrt()),
-            "{solver}"
-        );
-
-        let informed = size as f64 - (&covariance * &precision).trace();
-        let estimated: f64 = estimate.effective_parameters.iter().sum();
-        assert!((estimated / informed - 1.0).abs() < 0.2, "γ = {estimated} against {informed}");
-
-        let gain_matrix = &covariance * jacobian.transpose();
-        let one = |changes: &Batch| {
-            dense::multiply(gain_matrix.view(), &changes.map(|row, change| change * weights[row]))
-        };
-        let gain = |changes: &[Batch]| Ok(changes.iter().map(one).collect());
-        let found = |seed: u64, count: usize| {
-            let target = Target { seed, ..problem.target() };
-            let leading = |count: usize| Ok(Mat::from_fn(weights.len(), count, |i, j| f64::from(i == j)));
-            let probes = curvature::Probes::new(&target, count, &leading).unwrap();
-            column(&curvature::tilt(&target, &centre, &weights, 1e-8, &probes, &gain).unwrap())
-        };
-        assert_close(&found(0, 48), &tilt, 0.02);
-        // Fewer probes than measurements are right on average.
-        let sum = (1..100).fold(found(0, 40), |sum, seed| sum + found(seed, 40));
-        assert_close(&(sum / 100.0), &tilt, 0.1);
-    }
-}
-
-#[test]
-fn the_probes_leave_little_noise_in_the_centre_of_a_fit_to_heads() {
-    let heads =
-        ["mesh.cells=[8, 8]", "observations.synthetic={points.grid=[12, 12], quantities=['p'], snr=30}"];
-    for solver in SOLVERS {
-        let problem = problem(SQUARE, &[&heads[..], &["prior.sigma=1", solver]].concat());
-        let [first, second] = [1, 2].map(|seed| {
-            let target = Target { seed, ..problem.target() };
-            let settings = &problem.config.inference;
-            crate::inference::infer(&target, Vec::new(), settings, &mut Journal::new(&mut ()))
-                .unwrap()
-                .statistics
-        });
-        let difference = (column(&first.mean) - column(&second.mean)).norm() / column(&first.std).norm();
-        println!("NOISE {solver} {difference}");
-        assert!(difference < 0.1, "{solver}: the means are {difference} standard deviations apart");
-    }
-}
-
-#[test]
-fn the_bias_is_half_the_second_derivative() {
-    let problem =
-        problem(SQUARE, &["flow.boundary.xmin.pressure=0", "observations.synthetic.quantities=['p']"]);
-    let target = problem.target();
-    let accuracy = Accuracy::uniform(1e-10);
-    let values = target.linearise(&[0.0; 81], accuracy).unwrap().values;
-    // Raising log k by d everywhere multiplies each pressure by exp(−d).
-    let bias = curvature::bias(
-        &target,
-        &[0.0; 81],
-        &values,
-        &Batch::from_columns(&[[0.1; 81], [-0.2; 81]]),
-        accuracy,
-    );
-    let factor = 0.1f64.cosh() + 0.2f64.cosh() - 2.0;
-    assert_close(&column(&bias.unwrap().unwrap()), &(column(&values.column(0)) * factor), 1e-6);
 }
 
 #[test]
@@ -218,33 +129,144 @@ fn with_nothing_to_learn_there_is_one_component() {
     assert!(linalg::mean(&errors).abs() < 0.02);
 }
 
-/// Reads the first node, and claims that it falls as the node rises.
-struct WrongSign;
-
-impl ForwardModel for WrongSign {
-    fn predict(&mut self, fields: &Batch) -> Result<Batch, ModelError> {
-        Ok(Batch::new(vec![fields.values[0]], fields.width()))
-    }
-    fn pull_back(&mut self, weights: &Batch) -> Result<Batch, ModelError> {
-        Ok(Batch::from_rows(81, weights.width(), |node| weights.values[0] * -f64::from(node == 0)))
-    }
-    fn push_forward(&mut self, directions: &Batch) -> Result<Batch, ModelError> {
-        Ok(self.predict(directions)?.map(|_, value| -value))
+#[test]
+fn random_probes_find_the_informed_parameters_of_many_measurements() {
+    let many = "observations.synthetic.points.grid=[9, 9]";
+    let [exact, probed] = SOLVERS.map(|solver| solve(problem(SQUARE, &[many, solver])).fit.estimate);
+    assert!((probed.effective_in_field / exact.effective_in_field - 1.0).abs() < 0.2, "{probed:?}");
+    for precision in [Precision::Prior, Precision::Noise(0), Precision::Noise(1)] {
+        assert!(
+            (probed.hyper.logarithm(precision) - exact.hyper.logarithm(precision)).abs() < 0.25,
+            "{precision:?}"
+        );
     }
 }
 
 #[test]
-fn a_failed_line_search_is_no_convergence() {
-    let problem = problem(SQUARE, &FIXED);
-    let data = crate::model::Data::uniform(vec![1.0], Some(400.0));
-    let mut model = WrongSign;
-    let target = crate::inference::Target {
-        model: &crate::model::Adapter::new(&mut model, 1),
-        data: &data,
-        ..problem.target()
+fn the_data_space_answers_where_conjugate_gradients_fail_if_it_fits_in_memory() {
+    let outcome = solve(problem(
+        SQUARE,
+        &[&FIXED[..], &[SOLVERS[1], "observations.synthetic.quantities=['velocity']"]].concat(),
+    ));
+    let (centre, exact) = dense_at_centre(&outcome);
+    let single = Approximation { centre, components: vec![outcome.fit.estimate.hyper.clone()] };
+    let options = Options { most_iterations: 1, ..Options::DEFAULT };
+    let product = |spare_bytes: f64| {
+        let target = Target { options: &options, spare_bytes, ..outcome.problem.target() };
+        Mixture::new(&target, &outcome.fit.estimate, &single)?.apply(&Mat::identity(81))
     };
-    let mut monitor = ();
-    let mut journal = crate::inference::Journal::new(&mut monitor);
-    let fit = crate::inference::infer(&target, Vec::new(), &problem.config.inference, &mut journal).unwrap();
-    assert!(fit.estimate.stop == Stop::Stalled && journal.history.len() == 2);
+    assert!(matches!(product(0.0), Err(InferenceError::Solve(SolveError::NotConverged { .. }))));
+    // Its Jacobian is only as accurate as products need to be.
+    assert_close(&product(f64::INFINITY).unwrap(), &exact, 5e-3);
+}
+
+/// A model that is a matrix.
+struct LinearMap(Mat);
+
+impl ForwardModel for LinearMap {
+    fn predict(&mut self, fields: &Batch) -> Result<Batch, ModelError> {
+        self.push_forward(fields)
+    }
+
+    fn pull_back(&mut self, weights: &Batch) -> Result<Batch, ModelError> {
+        Ok((self.0.transpose() * Mat::from(weights)).batches().next().unwrap())
+    }
+
+    fn push_forward(&mut self, directions: &Batch) -> Result<Batch, ModelError> {
+        Ok((&self.0 * Mat::from(directions)).batches().next().unwrap())
+    }
+}
+
+/// Fields with nothing to learn of their priors.
+struct Several {
+    unknowns: Arc<Unknowns>,
+    prior: Blocks,
+    terms: Mat,
+}
+
+impl PriorFamily for Several {
+    fn unknowns(&self) -> &Unknowns {
+        &self.unknowns
+    }
+
+    fn learns_range(&self) -> bool {
+        false
+    }
+
+    fn member(&self, _: Shape) -> &dyn Prior {
+        &self.prior
+    }
+
+    fn fixed_precision(&self, shape: Shape) -> Option<f64> {
+        Some(self.reference_precision(shape))
+    }
+
+    fn reference_precision(&self, _: Shape) -> f64 {
+        0.05
+    }
+
+    fn terms(&self) -> &Mat {
+        &self.terms
+    }
+
+    fn term_pulls(&self, _: Shape) -> Result<&Mat, SolveError> {
+        Ok(&self.terms)
+    }
+}
+
+#[test]
+fn both_solvers_infer_a_second_field_with_a_prior_of_its_own() {
+    let [first, second] = ["prior.range=0.7", "prior.range=0.3"].map(|range| problem(SQUARE, &[range]));
+    let unknowns = Arc::new(Unknowns::new(81, Vec::new()).with_field("storage"));
+    assert_eq!(unknowns.index_of("storage"), Some(81));
+    let fields = [&first, &second].map(|problem| problem.priors.at(Shape::default()).clone());
+    let [own, other] =
+        fields.each_ref().map(|prior| prior.apply_precision(&Mat::identity(81), 1e-13).unwrap());
+    let precision =
+        Mat::from_fn(
+            162,
+            162,
+            |i, j| if i / 81 == j / 81 { [&own, &other][i / 81][(i % 81, j % 81)] } else { 0.0 },
+        );
+    let priors = Several {
+        prior: Blocks::new(fields.to_vec(), unknowns.clone()),
+        unknowns,
+        terms: Mat::zeros(162, 1),
+    };
+
+    let matrix = normals(1, 30, 162) * 0.1;
+    let data = Data::uniform(normals(2, 30, 1).into_values(), Some(4.0));
+    let covariance = inverse(&(precision * 0.05 + matrix.transpose() * &matrix * 4.0));
+    let mean = &covariance * (matrix.transpose() * column(&data.values)) * 4.0;
+    let mut map = LinearMap(matrix);
+    let model = Adapter::new(&mut map, 30);
+    for hessian_solver in [HessianSolver::Direct, HessianSolver::Iterative] {
+        let target = Target {
+            model: &model,
+            priors: &priors,
+            data: &data,
+            level: Level::Prior,
+            is_robust: false,
+            truth: None,
+            hessian_solver,
+            ..first.target()
+        };
+        let fit = crate::inference::infer(
+            &target,
+            Vec::new(),
+            &first.config.inference,
+            &mut Journal::new(&mut (), None),
+        )
+        .unwrap();
+        let crate::inference::Form::Laplace(approximation) = &fit.form else {
+            panic!("not a Laplace posterior")
+        };
+        assert_close(&column(&fit.estimate.mean), &mean, 0.01);
+        let mixture = Mixture::new(&target, &fit.estimate, approximation).unwrap();
+        assert_close(&mixture.apply(&Mat::identity(162)).unwrap(), &covariance, 5e-3);
+        assert_sampled_from(
+            &mixture.draw(Stream::new(0, Purpose::PosteriorSample), 0..1200).unwrap(),
+            &covariance,
+        );
+    }
 }

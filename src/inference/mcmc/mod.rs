@@ -9,13 +9,17 @@
 //! Beskos, Pinski, Sanz-Serna and Stuart (2011), Hybrid Monte Carlo on Hilbert spaces, Stoch. Process. Appl. 121.
 
 mod chains;
+mod landscape;
 mod mixing;
 mod run;
 mod samples;
+mod state;
 #[cfg(test)]
 mod tests;
 
+pub use super::linearised::data_space::Latent;
 pub use mixing::Mixing;
 pub(super) use run::{Finished, run};
 pub use run::{MAX_UNKNOWNS, Settings};
 pub use samples::Samples;
+pub use state::{Chains, State};

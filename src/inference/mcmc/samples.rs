@@ -1,19 +1,21 @@
 //! The chains' draws as a posterior.
 
+use std::ops::Range;
+
 use crate::inference::{Covariance, Result};
 use crate::linalg::random::Stream;
-use crate::linalg::{Batch, Lanes};
+use crate::linalg::{Mat, WIDE, dense, runs};
 use crate::model::Unknowns;
-use crate::store::{Store, StoreError};
 
-const NAME: &str = "posterior/chains";
 /// Successive samples lie about this share of all draws apart, which spreads any number of them evenly.
 const GOLDEN_SHARE: f64 = 0.381_966;
 
 /// Iteration by iteration, with a field for each chain. Single precision is far below their Monte Carlo error.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Samples {
-    values: Vec<f32>,
-    dimension: usize,
+    #[serde(with = "crate::store::bulk")]
+    pub values: Vec<f32>,
+    pub dimension: usize,
 }
 
 fn are_coprime(a: usize, b: usize) -> bool {
@@ -25,8 +27,8 @@ impl Samples {
         Self { values: Vec::new(), dimension }
     }
 
-    pub(super) fn push(&mut self, fields: &Batch) {
-        self.values.extend(fields.columns().flatten().map(|value| value as f32));
+    pub(super) fn push(&mut self, fields: &Mat) {
+        self.values.extend(fields.values().iter().map(|&value| value as f32));
     }
 
     pub fn count(&self) -> usize {
@@ -55,14 +57,6 @@ impl Samples {
     pub fn about<'a>(&'a self, mean: &'a [f64]) -> impl Covariance + 'a {
         Centred { samples: self, mean }
     }
-
-    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
-        store.put_table(NAME, self.dimension, &self.values[..]);
-    }
-
-    pub fn load(store: &Store, dimension: usize, count: usize) -> std::result::Result<Self, StoreError> {
-        Ok(Self { values: store.sized(NAME, count * dimension)?.to_vec(), dimension })
-    }
 }
 
 struct Centred<'a> {
@@ -71,34 +65,35 @@ struct Centred<'a> {
 }
 
 impl Centred<'_> {
-    fn deviation(&self, index: usize) -> Vec<f64> {
-        self.samples.field(index).into_iter().zip(self.mean).map(|(value, mean)| value - mean).collect()
+    fn deviations(&self, indices: impl Iterator<Item = usize>) -> Mat {
+        Mat::from_columns(self.mean.len(), indices.map(|index| self.samples.field(index)))
+            .shifted(-1.0, self.mean)
     }
 }
 
 impl Covariance for Centred<'_> {
     /// No draw comes twice before all have come. The seed says where to begin.
-    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch> {
+    fn draw(&self, stream: Stream, samples: Range<usize>) -> Result<Mat> {
         let count = self.samples.count();
         let stride = ((GOLDEN_SHARE * count as f64) as usize..)
             .find(|&stride| are_coprime(stride, count))
             .unwrap_or(1);
         let start = (stream.seed % count as u64) as usize;
-        Ok(Batch::from_columns(
-            &(first..first + width)
-                .map(|index| self.deviation((start + index * stride) % count))
-                .collect::<Vec<_>>(),
-        ))
+        Ok(self.deviations(samples.map(|index| (start + index * stride) % count)))
     }
 
-    fn apply(&self, x: &Batch) -> Result<Batch> {
+    fn apply(&self, x: &Mat) -> Result<Mat> {
         let count = self.samples.count();
-        let mut product = vec![Lanes::ZERO; x.rows()];
-        for deviation in (0..count).map(|index| self.deviation(index)) {
-            let along = x.values.iter().zip(&deviation).map(|(&x, &d)| x * d).sum::<Lanes>()
-                * ((count - 1).max(1) as f64).recip();
-            product.iter_mut().zip(deviation).for_each(|(sum, d)| *sum += along * d);
+        let mut product = Mat::zeros(x.nrows(), x.ncols());
+        for deviations in runs(0..count, WIDE).map(|some| self.deviations(some)) {
+            let along = dense::product(deviations.transpose(), x.view());
+            dense::add_product(
+                &mut product,
+                ((count - 1).max(1) as f64).recip(),
+                deviations.view(),
+                along.view(),
+            );
         }
-        Ok(Batch::new(product, x.width()))
+        Ok(product)
     }
 }

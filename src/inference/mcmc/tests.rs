@@ -1,13 +1,14 @@
 //! The chains against quadrature and importance sampling, and their diagnostics against a process whose correlation is known.
 
-use crate::linalg::Mat;
-
+use super::landscape::Landscape;
 use super::mixing::diagnose;
-use crate::inference::{Hyper, hyperprior};
+use crate::inference::linearised::data_space::{Linear, Rows, Walk};
+use crate::inference::target::hyperprior;
+use crate::inference::{Target, linearised};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{self, Batch, Lanes};
-use crate::model::{Accuracy, PriorFamily, RUNGS};
-use crate::testing::{SQUARE, column, dense_prior, inverse, jacobian, noise, problem, solve};
+use crate::linalg::{self, Mat};
+use crate::model::{Accuracy, Hyper, PriorFamily, RANGE_STEPS, Shape};
+use crate::testing::{FIXED, Fragile, SQUARE, column, dense_prior, inverse, jacobian, noise, problem, solve};
 
 /// Four chains of an autoregressive process, the last of them moved.
 fn autoregressive(correlation: f64, shift: f64) -> Vec<f64> {
@@ -41,23 +42,15 @@ fn the_chains_sample_a_nonlinear_posterior_as_weighted_draws_from_the_prior_do()
         "observations.synthetic = { points.grid = [2, 2], quantities = ['p'] }",
     ];
     let exact = problem(SQUARE, &options);
-    let scale = exact.priors.fixed_precision(0).unwrap().sqrt().recip();
-    let mut weights = Lanes::ZERO;
-    let mut sums = vec![[Lanes::ZERO; 2]; 25];
-    for (first, width) in Batch::split(DRAWS) {
-        let fields =
-            exact.prior().draw(Stream::new(1, Purpose::Check), first, width).unwrap().map(|_, x| x * scale);
-        let residuals =
-            exact.data.residuals(&exact.model.predict(&fields, Accuracy::uniform(1e-4)).unwrap().values);
-        let weight = residuals.dot(&residuals).map(|squares| (-15.0 * squares).exp());
-        weights += weight;
-        for (sums, &x) in sums.iter_mut().zip(&fields.values) {
-            *sums = [sums[0] + weight * x, sums[1] + weight * x * x];
-        }
-    }
+    let scale = exact.priors.fixed_precision(Shape::default()).unwrap().sqrt().recip();
+    let fields = exact.prior().draw(Stream::new(1, Purpose::Check), 0..DRAWS).unwrap() * scale;
+    let residuals =
+        exact.model.predict(&fields, Accuracy::uniform(1e-4)).unwrap().shifted(-1.0, &exact.data.values);
+    let weights = Mat::of(residuals.dots(&residuals)).map(|_, _, squares| (-15.0 * squares).exp());
+    let moments = [1, 2].map(|power| fields.clone().map(|_, _, x| x.powi(power)) * &weights / weights.sum());
     let fit = solve(problem(SQUARE, &[&options[..], &["inference.method=mcmc"]].concat())).fit;
-    for (i, sums) in sums.into_iter().enumerate() {
-        let [mean, square] = sums.map(|sum| sum.total() / weights.total());
+    for i in 0..25 {
+        let [mean, square] = moments.each_ref().map(|moment| moment[(i, 0)]);
         let std = (square - mean * mean).sqrt();
         let offset = (fit.estimate.mean[i] - mean) / std;
         assert!(
@@ -80,17 +73,17 @@ fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadratu
     let data = column(&exact.data.values);
     // The sums of the weight, and of the weight times ln σ and each node's first and second moment.
     let mut sums = (0.0, 0.0, Mat::zeros(25, 2));
-    for rung in -RUNGS..=RUNGS {
+    for shape in (-RANGE_STEPS..=RANGE_STEPS).map(|range| Shape { range }) {
         for prior in
-            (-16..=16).map(|step| exact.priors.reference_precision(rung) * (0.4 * f64::from(step)).exp())
+            (-16..=16).map(|step| exact.priors.reference_precision(shape) * (0.4 * f64::from(step)).exp())
         {
-            let covariance = inverse(&dense_prior(&exact, &Hyper { prior, noise: Vec::new(), rung }));
+            let covariance = inverse(&dense_prior(&exact, &Hyper::new(shape, prior, &[])));
             let spread = &covariance * jacobian.transpose();
             for noise in (-6..=40).map(|step| (0.6 * f64::from(step)).exp()) {
                 let kernel = &jacobian * &spread + Mat::identity(6) / noise;
                 let solved = inverse(&kernel);
                 let log_weight =
-                    hyperprior::log_density(&exact.target(), &Hyper { prior, noise: vec![noise], rung })
+                    hyperprior::log_density(&exact.target(), &Hyper::new(shape, prior, &[noise]))
                         - (kernel.log_determinant() + (data.transpose() * &solved * &data)[(0, 0)]) / 2.0;
                 let gain = &spread * solved;
                 let mean = &gain * &data;
@@ -100,7 +93,7 @@ fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadratu
                 };
                 let weight = log_weight.exp();
                 sums.0 += weight;
-                sums.1 += weight * exact.priors.sigma(rung, prior).unwrap().ln();
+                sums.1 += weight * exact.priors.sigma(&Hyper::new(shape, prior, &[])).unwrap().ln();
                 sums.2 = sums.2
                     + Mat::from_fn(25, 2, |i, j| weight * if j == 0 { mean[(i, 0)] } else { second(i) });
             }
@@ -110,12 +103,8 @@ fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadratu
     for (method, tolerance) in [("inference.method=mcmc", 0.1), ("inference.method=laplace", 0.15)] {
         let outcome = solve(problem(SQUARE, &[&options[..], &[method]].concat()));
         let fit = &outcome.fit;
-        let log_sigmas: Vec<f64> = fit
-            .parameters
-            .samples
-            .iter()
-            .map(|hyper| exact.priors.sigma(hyper.rung, hyper.prior).unwrap().ln())
-            .collect();
+        let log_sigmas: Vec<f64> =
+            fit.parameters.samples.iter().map(|hyper| exact.priors.sigma(hyper).unwrap().ln()).collect();
         assert!(
             fit.estimate.converged() && (linalg::mean(&log_sigmas) - sums.1 / sums.0).abs() < 0.1,
             "{method}"
@@ -129,5 +118,38 @@ fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadratu
                 "{method}, node {i}: {offset}, {ratio}"
             );
         }
+    }
+}
+
+#[test]
+fn a_failed_solve_stops_its_own_chain_alone() {
+    let outcome = solve(problem(SQUARE, &FIXED));
+    let centre = &outcome.fit.estimate;
+    let place = |fails: &dyn Fn(&[f64]) -> bool| {
+        let model = Fragile { model: &*outcome.problem.model, fails };
+        let target = Target { model: &model, ..outcome.problem.target() };
+        let prediction = linearised::predict_afresh(&target, &centre.mean, &centre.hyper).unwrap();
+        let linear = Linear::new(&target, Rows::exact(&target, &centre.mean, &prediction).unwrap());
+        let kernels = [(); 4].map(|()| linear.kernel(&centre.hyper).unwrap());
+        let walk = Walk::new(&target, centre, 1);
+        let landscape = Landscape {
+            target,
+            linear,
+            walk,
+            centre: centre.mean.clone(),
+            accuracy: Accuracy::uniform(1e-10),
+        };
+        landscape
+            .place(&kernels.each_ref(), &landscape.draw_latent(&kernels, 1, 0), &[true; 4], true)
+            .unwrap()
+    };
+    let all = place(&|_| false);
+    let some = place(&|field| field == all.fields.column(2));
+    assert_eq!(some.potentials[2], f64::INFINITY);
+    for chain in [0, 1, 3] {
+        assert!((some.potentials[chain] - all.potentials[chain]).abs() < 1e-6, "{:?}", some.potentials);
+        let [found, expected] =
+            [&some, &all].map(|place| place.gradient.as_ref().unwrap().load.column(chain));
+        assert!(linalg::relative_distance(found, expected) < 1e-6);
     }
 }

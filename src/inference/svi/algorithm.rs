@@ -1,22 +1,23 @@
 //! The iterations of Algorithm 1.
 
-use std::rc::Rc;
+use std::borrow::Cow;
+use std::ops::Range;
 
-use super::families::{self, load_family};
-use super::family::{Draw, Family, Gradient};
+use super::families::Variational;
+use super::family::{Draw, Gradient};
 use super::optimizer::{Moments, Step};
 use super::settings::{FamilyKind, NaturalGradient, Settings, Start};
+use super::state::State;
 use super::summary;
-use crate::inference::Stop;
-use crate::inference::density::{Density, Point, Scales};
-use crate::inference::journal::Progress;
-use crate::inference::level::Projection;
-use crate::inference::{Estimate, Event, Hyper, InferenceError, Journal, Result, Target, conjugate};
+use crate::inference::journal::{Progress, Stage};
+use crate::inference::target::conjugate;
+use crate::inference::target::density::{Density, Pull};
+use crate::inference::target::projection::Projection;
+use crate::inference::{Estimate, Event, InferenceError, Journal, Result, Stop, Target};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::triangular::Lower;
-use crate::linalg::{self, Batch, Lanes, parallel};
-use crate::model::{Accuracy, Linearisation, Prediction, tasks};
-use crate::store::Store;
+use crate::linalg::{self, Batch, LANES, Lanes, Mat, parallel, runs};
+use crate::model::{Accuracy, Evaluation, Hyper, Shape, tasks};
 use crate::timing;
 
 /// Iterations between renewals of the model's preconditioner.
@@ -38,29 +39,18 @@ const PREDICTION_SHARE: f64 = 0.2;
 const TIGHTEST_PREDICTION: f64 = 1e-9;
 const LOOSEST_PREDICTION: f64 = 0.02;
 
-/// One batch of samples on its way through an iteration.
-struct Samples<'a> {
-    noise: Batch,
-    deviations: Batch,
-    point: Point,
-    linearisation: Rc<dyn Linearisation + 'a>,
+/// What remains of a sample for the diagnostics.
+struct Evaluated {
+    residuals: Vec<f64>,
+    hyper: Hyper,
+    log_joint: f64,
 }
 
-/// What remains of a batch for the diagnostics.
-struct Evaluated {
-    residuals: Batch,
-    scales: Scales,
-    log_joint: Lanes,
-}
-crate::ranks::parcel!(Evaluated { residuals, scales, log_joint });
+crate::ranks::parcel!(Evaluated { residuals, hyper, log_joint });
 
 struct Svi<'s> {
     settings: &'s Settings,
-    estimate: Estimate,
-    family: Box<dyn Family>,
-    moments: Moments,
-    /// The ELBO at each iteration so far.
-    elbos: Vec<f64>,
+    state: State,
 }
 
 /// Runs the iterations that remain.
@@ -69,21 +59,29 @@ pub fn fit(
     settings: &Settings,
     newton: Option<Estimate>,
     journal: &mut Journal,
-) -> Result<(Estimate, Box<dyn Family>)> {
-    let mut svi = match journal.take_checkpoint(target)? {
-        Some(checkpoint) => Svi::restore(target, settings, &checkpoint)?,
-        None => Svi::new(target, settings, newton)?,
+) -> Result<(Estimate, Variational)> {
+    let state = match journal.take_up(target) {
+        Some(Stage::Svi(state)) => state.into_owned(),
+        _ => first_state(target, settings, newton)?,
     };
+    let mut svi = Svi { settings, state };
     journal.report(target, Event::Ready, None)?;
-    while svi.elbos.len() < settings.iterations && !(settings.stop_early && svi.estimate.converged()) {
-        match svi.iterate(target) {
+    while svi.state.elbos.len() < settings.iterations
+        && !(settings.stop_early && svi.state.estimate.converged())
+    {
+        let outcome = svi.iterate(target);
+        let stage = Stage::Svi(Cow::Borrowed(&svi.state));
+        match outcome {
             Ok((elbo, predictive_residual)) => {
-                let remaining = Some(settings.iterations - svi.elbos.len());
-                let progress = Progress { estimate: &svi.estimate, elbo, predictive_residual, remaining };
-                journal.record(target, progress, &|| svi.save())?
+                let remaining = Some(settings.iterations - svi.state.elbos.len());
+                journal.record(
+                    target,
+                    Progress { estimate: &svi.state.estimate, elbo, predictive_residual, remaining },
+                    stage,
+                )?
             }
             Err(cause) => {
-                journal.report(target, Event::Milestone, Some(&|| svi.save()))?;
+                journal.report(target, Event::Milestone, Some(stage))?;
                 if matches!(&cause, InferenceError::Model(failure) if !failure.recoverable) {
                     return Err(cause);
                 }
@@ -94,98 +92,119 @@ pub fn fit(
             }
         }
     }
-    journal.report(target, Event::Milestone, Some(&|| svi.save()))?;
-    svi.family.end_training();
-    Ok((svi.estimate, svi.family))
+    journal.report(target, Event::Milestone, Some(Stage::Svi(Cow::Borrowed(&svi.state))))?;
+    let State { estimate, mut family, .. } = svi.state;
+    // This frees the optimizer's memory.
+    family.factor_mut().into_iter().for_each(|factor| factor.training = Default::default());
+    Ok((estimate, family))
 }
 
-impl<'s> Svi<'s> {
+fn first_state(target: &Target, settings: &Settings, newton: Option<Estimate>) -> Result<State> {
+    let mut family = Variational::initial(target.prior(), settings)?;
+    if let Some(estimate) = &newton {
+        summary::match_curvature(target, estimate, &mut *family)?;
+    }
+    let noise: Vec<f64> = target
+        .data
+        .groups
+        .iter()
+        .map(|group| group.fixed_precision.unwrap_or(group.scale.powi(-2)))
+        .collect();
+    let hyper = Hyper::new(Shape::default(), target.prior().natural_precision(), &noise);
+    let estimate = newton.unwrap_or_else(|| Estimate::start(target.prior().mean().to_vec(), hyper));
+    let estimate = Estimate { stop: Stop::Limit, ..estimate };
+    Ok(State { estimate, family, moments: Moments::new(target.dimension()), elbos: Vec::new() })
+}
+
+impl Svi<'_> {
     /// One iteration, which returns the ELBO and ε_pred. The parameters change in its last step only, so a
     /// failure leaves them as they were.
     fn iterate(&mut self, target: &Target) -> Result<(f64, f64)> {
         let _timer = timing::parallel("other vector work");
         let is_due = self.settings.natural_gradient == NaturalGradient::Full
-            && self.elbos.len().is_multiple_of(FISHER_INTERVAL);
-        let factor = self.family.inverted_for_fisher().filter(|_| is_due);
+            && self.state.elbos.len().is_multiple_of(FISHER_INTERVAL);
+        let factor = self.state.family.inverted_for_fisher().filter(|_| is_due);
         let mut variances = None;
         // Takahashi's recursion is serial, but needs nothing from the samples.
-        let (draws, batches) =
+        let (draws, samples) =
             parallel::beside(|| variances = factor.map(Lower::takahashi_variances), || self.sample(target))?;
-        if let Some((variances, factor)) = variances.zip(self.family.factor_mut()) {
+        if let Some((variances, factor)) = variances.zip(self.state.family.factor_mut()) {
             factor.training.variances = variances;
         }
         let gradient =
-            self.family.elbo_gradient(draws, self.settings.natural_gradient != NaturalGradient::None);
-        let entropy = self.family.entropy();
+            self.state.family.elbo_gradient(draws, self.settings.natural_gradient != NaturalGradient::None);
+        let entropy = self.state.family.entropy();
         self.ascend(target, &gradient)?;
-        Ok(self.take_stock(target, &batches, entropy))
+        Ok(self.take_stock(target, &samples, entropy))
     }
 
     /// Steps 1 to 3, for every batch.
     fn sample(&self, target: &Target) -> Result<(Vec<Draw>, Vec<Evaluated>)> {
         let accuracy = self.prepare_solver(target);
-        let batches: Vec<_> = Batch::split(self.family.samples_needed(self.settings.batch)).collect();
-        let sample = |index: usize| -> Result<(Draw, Evaluated)> {
-            let (first, width) = batches[index];
-            let Samples { noise, deviations, point, linearisation } =
-                self.draw_and_predict(target, accuracy, first, width)?;
-            let scales = self.update_hyperparameters(target, &point);
-            // Step 3: ∇log p(x, y). Step 4 is the family's `elbo_gradient`.
-            let log_joint_gradient = point.gradient(target, &*linearisation, &scales)?;
-
-            let normalisation = scales.prior.map(f64::ln) * (self.degrees_of_freedom(target) / 2.0);
-            let log_joint = point.log_density(target, &scales) + normalisation;
-            Ok((
-                Draw { noise, deviations, log_joint_gradient },
-                Evaluated { residuals: point.residuals, scales, log_joint },
-            ))
-        };
-        Ok(tasks::predicting(target.solver, batches.len(), sample)?.into_iter().unzip())
+        let batches: Vec<_> = runs(0..self.state.family.samples_needed(self.settings.batch), LANES).collect();
+        let sampled = tasks::predicting(target.solver, batches.len(), |index| {
+            self.sample_batch(target, accuracy, batches[index].clone())
+        })?;
+        let (draws, evaluated): (Vec<Draw>, Vec<Vec<Evaluated>>) = sampled.into_iter().unzip();
+        Ok((draws, evaluated.into_iter().flatten().collect()))
     }
 
-    /// Step 1: x = μ + L⁻ᵀr, and the model's prediction for it.
-    fn draw_and_predict<'a>(
+    fn noise(&self, target: &Target, samples: Range<usize>) -> Batch {
+        let _timer = timing::parallel("random numbers");
+        let stream =
+            Stream { seed: target.seed, purpose: Purpose::Gradient, iteration: self.state.elbos.len() };
+        let noise = stream.normal(target.dimension(), samples.start, samples.len());
+        // From a Newton start, opposite pairs cancel the noise that would shake the mean off it.
+        if self.starts_from_newton() { noise.map(|_, r| Lanes([r[0], -r[0], r[2], -r[2]])) } else { noise }
+    }
+
+    fn sample_batch(
         &self,
-        target: &Target<'a>,
+        target: &Target,
         accuracy: Accuracy,
-        first: usize,
-        width: usize,
-    ) -> Result<Samples<'a>> {
-        let noise = {
-            let _timer = timing::parallel("random numbers");
-            let stream =
-                Stream { seed: target.seed, purpose: Purpose::Gradient, iteration: self.elbos.len() };
-            let noise = stream.normal(target.dimension(), first, width);
-            // From a Newton start, opposite pairs cancel the noise that would shake the mean off it.
-            if self.starts_from_newton() {
-                noise.map(|_, r| Lanes([r[0], -r[0], r[2], -r[2]]))
-            } else {
-                noise
+        samples: Range<usize>,
+    ) -> Result<(Draw, Vec<Evaluated>)> {
+        let Target { data, likelihood, .. } = *target;
+        // Step 1: x = μ + L⁻ᵀr.
+        let noise = self.noise(target, samples);
+        let deviations = self.state.family.colour(&noise);
+        let fields = Mat::from(&deviations).shifted(1.0, &self.state.estimate.mean);
+
+        // Step 2: each sample's δ and τ, as the means of their Gamma posteriors.
+        let held = self.starts_from_newton().then_some(&self.state.estimate.hyper);
+        let noise_of = |residuals: &[f64]| {
+            held.map_or_else(|| conjugate::noise_precisions(data, residuals), |held| held.noise().to_vec())
+        };
+        let scores = |_: usize, predictions: &[f64]| {
+            let residuals = data.residuals(predictions);
+            likelihood.scores(data, &residuals, &noise_of(&residuals))
+        };
+        let Evaluation { values, gradients } = target.model.evaluate(&fields, accuracy, Some(&scores))?;
+        let Pull { forces, roughness, other_energy } = Density::new(target, &self.state.estimate.hyper)?
+            .pull(target.centred(fields), self.settings.prior_tolerance)?;
+        let freedom = self.degrees_of_freedom(target);
+        let evaluate = |sample: usize| {
+            let residuals = data.residuals(values.column(sample));
+            let prior = held
+                .map_or_else(|| conjugate::prior_precision(target, freedom, roughness[sample]), Hyper::prior);
+            let hyper = Hyper::new(Shape::default(), prior, &noise_of(&residuals));
+            let log_prior = (freedom * prior.ln() - prior * roughness[sample] - other_energy[sample]) / 2.0;
+            Evaluated {
+                log_joint: likelihood.log_density(data, &residuals, hyper.noise()) + log_prior,
+                residuals,
+                hyper,
             }
         };
-        let deviations = self.family.colour(&noise);
-        let mean = &self.estimate.mean;
-        let fields = deviations.map(|i, deviation| deviation + Lanes::splat(mean[i]));
-        let Prediction { values, linearisation } = target.model.predict(&fields, accuracy)?;
-        let point = Point::new(
-            target,
-            &Density::new(target, &self.estimate.hyper)?,
-            &fields,
-            &values,
-            self.settings.prior_tolerance,
-        )?;
-        Ok(Samples { noise, deviations, point, linearisation })
-    }
+        let evaluated: Vec<Evaluated> = (0..noise.width()).map(evaluate).collect();
 
-    /// Step 2: each sample's δ and τ, as the means of their Gamma posteriors.
-    fn update_hyperparameters(&self, target: &Target, point: &Point) -> Scales {
-        if self.starts_from_newton() {
-            return Scales::from(&self.estimate.hyper);
-        }
-        Scales {
-            prior: conjugate::prior_precision(target, self.degrees_of_freedom(target), point.roughness()),
-            noise: conjugate::noise_precisions(target.data, &point.residuals),
-        }
+        // Step 3: ∇log p(x, y). Step 4 is the family's `elbo_gradient`.
+        let slope = |i: usize, sample: usize| {
+            evaluated
+                .get(sample)
+                .map_or(0.0, |own| gradients[(i, sample)] - own.hyper.prior() * forces[(i, sample)])
+        };
+        let log_joint_gradient = noise.map(|i, _| Lanes::from_fn(|sample| slope(i, sample)));
+        Ok((Draw { noise, deviations, log_joint_gradient }, evaluated))
     }
 
     /// A point has no entropy to offset dim(x), so it takes MacKay's count: one for each measurement.
@@ -203,15 +222,19 @@ impl<'s> Svi<'s> {
         }
         let _timer = timing::parallel("optimizer step");
         let settings = self.settings;
-        let done = self.elbos.len();
+        let done = self.state.elbos.len();
         let rate = settings.learning_rate / settings.decay.map_or(1.0, |decay| 1.0 + done as f64 / decay);
         let step =
             |share: f64| Step { optimizer: settings.optimizer.rule(), number: done + 1, rate: rate * share };
         let (for_mean, for_factor) =
             if self.starts_from_newton() { (NEWTON_MEAN_RATE, NEWTON_FACTOR_RATE) } else { (1.0, 1.0) };
-        self.moments.ascend_double(step(for_mean), &gradient.mean, &mut self.estimate.mean);
-        Projection::of(target).align(&mut self.estimate.mean, target.prior().mean());
-        self.family.ascend(gradient, step(for_factor), settings.natural_gradient == NaturalGradient::Full);
+        self.state.moments.ascend_double(step(for_mean), &gradient.mean, &mut self.state.estimate.mean);
+        Projection::of(target).align(&mut self.state.estimate.mean, target.prior().mean());
+        self.state.family.ascend(
+            gradient,
+            step(for_factor),
+            settings.natural_gradient == NaturalGradient::Full,
+        );
         Ok(())
     }
 
@@ -221,76 +244,34 @@ impl<'s> Svi<'s> {
 
     /// Solver errors need only stay well below the noise of the data and of the gradient.
     fn prepare_solver(&self, target: &Target) -> Accuracy {
-        let done = self.elbos.len();
+        let done = self.state.elbos.len();
         if done.is_multiple_of(FOCUS_INTERVAL) || done == FOCUS_INTERVAL / 4 || done == FOCUS_INTERVAL / 2 {
-            target.solver.focus(&self.estimate.mean);
+            target.solver.focus(&self.state.estimate.mean);
         }
-        let noise = target.data.relative_noise(&self.estimate.hyper.noise);
+        let noise = target.data.relative_noise(self.state.estimate.hyper.noise());
         let predictions = (PREDICTION_SHARE * noise).clamp(TIGHTEST_PREDICTION, LOOSEST_PREDICTION);
         Accuracy { predictions, derivatives: ADJOINT_TOLERANCE }
     }
 
     /// Averages the samples' diagnostics, and tests for convergence.
-    fn take_stock(&mut self, target: &Target, batches: &[Evaluated], entropy: f64) -> (f64, f64) {
-        let count: usize = batches.iter().map(|batch| batch.residuals.width()).sum();
-        let average = |of: &dyn Fn(&Evaluated) -> Lanes| {
-            let values =
-                batches.iter().flat_map(|batch| of(batch).0.into_iter().take(batch.residuals.width()));
-            values.sum::<f64>() / count as f64
-        };
+    fn take_stock(&mut self, target: &Target, samples: &[Evaluated], entropy: f64) -> (f64, f64) {
+        let average =
+            |of: &dyn Fn(&Evaluated) -> f64| samples.iter().map(of).sum::<f64>() / samples.len() as f64;
         if !self.starts_from_newton() {
-            let noise = (0..target.data.groups.len())
-                .map(|group| average(&|batch| batch.scales.noise[group]))
+            let noise: Vec<f64> = (0..target.data.groups.len())
+                .map(|group| average(&|sample| sample.hyper.noise()[group]))
                 .collect();
-            self.estimate.hyper = Hyper { prior: average(&|batch| batch.scales.prior), noise, rung: 0 };
+            self.state.estimate.hyper =
+                Hyper::new(Shape::default(), average(&|sample| sample.hyper.prior()), &noise);
         }
-        let elbo = average(&|batch| batch.log_joint) + entropy;
-        self.elbos.push(elbo);
-        let is_level = has_levelled_off(&self.elbos, self.settings.tolerance * target.dimension() as f64);
-        self.estimate.stop = if is_level { Stop::Converged } else { Stop::Limit };
-        let residuals: Vec<&Batch> = batches.iter().map(|batch| &batch.residuals).collect();
+        let elbo = average(&|sample| sample.log_joint) + entropy;
+        self.state.elbos.push(elbo);
+        let is_level =
+            has_levelled_off(&self.state.elbos, self.settings.tolerance * target.dimension() as f64);
+        self.state.estimate.stop = if is_level { Stop::Converged } else { Stop::Limit };
+        let residuals: Vec<f64> =
+            (0..target.data.values.len()).map(|row| average(&|sample| sample.residuals[row])).collect();
         (elbo, target.data.relative_residual(&residuals))
-    }
-
-    fn new(target: &Target, settings: &'s Settings, newton: Option<Estimate>) -> Result<Self> {
-        let mut family = families::initial(target.prior(), settings)?;
-        if let Some(estimate) = &newton {
-            summary::match_curvature(target, estimate, &mut *family)?;
-        }
-        let noise = target
-            .data
-            .groups
-            .iter()
-            .map(|group| group.fixed_precision.unwrap_or(group.scale.powi(-2)))
-            .collect();
-        let hyper = Hyper { prior: target.prior().natural_precision(), noise, rung: 0 };
-        let estimate = newton.unwrap_or_else(|| Estimate::start(target.prior().mean().to_vec(), hyper));
-        let estimate = Estimate { stop: Stop::Limit, ..estimate };
-        Ok(Self { settings, estimate, family, moments: Moments::new(target.dimension()), elbos: Vec::new() })
-    }
-
-    fn save(&self) -> Store<'_> {
-        let mut store = Store::default();
-        self.estimate.save("estimate", &mut store);
-        self.family.save(&mut store);
-        self.family.save_training(&mut store);
-        self.moments.save("training/mean", &mut store);
-        store.put("training/elbos", &self.elbos[..]);
-        store
-    }
-
-    fn restore(target: &Target, settings: &'s Settings, store: &Store) -> Result<Self> {
-        let dimension = target.dimension();
-        let mut family = load_family(settings.family, store, dimension)?;
-        family.restore_training(store)?;
-
-        Ok(Self {
-            settings,
-            estimate: Estimate::load("estimate", store, dimension, target.data)?,
-            family,
-            moments: Moments::load("training/mean", store, dimension)?,
-            elbos: store.get("training/elbos")?.to_vec(),
-        })
     }
 }
 

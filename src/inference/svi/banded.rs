@@ -12,6 +12,7 @@ use crate::linalg::{Batch, ordering};
 use crate::model::Discretised;
 
 /// D is the factor's diagonal, and N its entries below.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Banded(pub Factor);
 
 impl Banded {

@@ -7,7 +7,6 @@ use crate::linalg::simd::vectorized;
 use crate::linalg::sparse::Lists;
 use crate::linalg::triangular::Lower;
 use crate::linalg::{Batch, LANES, ordering};
-use crate::store::{Store, StoreError};
 
 /// Added to the softplus, so that the diagonal cannot vanish: √10⁻⁹, as in the authors' code.
 const NUGGET: f64 = 3.162_277_660_168_379e-5;
@@ -47,31 +46,22 @@ impl Outer {
 }
 
 /// What only the optimizer needs.
-#[derive(Default)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Training {
     /// The diagonal before the softplus.
     pub raw_diagonal: Vec<f64>,
-    diagonal: Moments,
-    below: Moments,
+    pub diagonal: Moments,
+    pub below: Moments,
     /// Approximate marginal variances for the Fisher information; empty until first needed.
     pub variances: Vec<f32>,
     /// Multiplies the learning rate, so that steps keep their size relative to a rescaled factor.
-    unit: f64,
+    pub unit: f64,
 }
 
-impl Training {
-    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
-        store.put("training/raw_diagonal", &self.raw_diagonal[..]);
-        store.put("training/variances", &self.variances[..]);
-        store.put_number("training/unit", self.unit);
-        self.diagonal.save("training/diagonal", store);
-        self.below.save("training/below", store);
-    }
-}
-
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Factor {
     /// The node behind each row, and the row of each node.
-    order: Vec<u32>,
+    pub order: Vec<u32>,
     rows: Vec<u32>,
     pub lower: Lower,
     pub training: Training,
@@ -98,9 +88,14 @@ impl Factor {
         let diagonal = Moments::new(order.len());
         let below = Moments::new(lower.below.len());
         let training = Training { diagonal, below, unit: 1.0, ..Training::default() };
-        let mut factor = Self { rows: ordering::inverse(&order), order, lower, training };
+        let mut factor = Self { training, ..Self::stored(order, lower) };
         factor.scale(1.0);
         factor
+    }
+
+    /// One that has been learned, and has no optimizer.
+    pub fn stored(order: Vec<u32>, lower: Lower) -> Self {
+        Self { rows: ordering::inverse(&order), order, lower, training: Training::default() }
     }
 
     /// A multiple of the identity, with zeros on a pattern.
@@ -199,48 +194,5 @@ impl Factor {
                 Slice { gradient: &gradient, first, second, parameters },
             );
         });
-    }
-
-    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
-        let counts: Vec<u32> =
-            self.lower.pattern.starts.windows(2).map(|ends| (ends[1] - ends[0]) as u32).collect();
-        store.put("posterior/factor/order", &self.order[..]);
-        store.put("posterior/factor/column_counts", counts);
-        store.put("posterior/factor/rows", &self.lower.pattern.items[..]);
-        store.put("posterior/factor/values", &self.lower.below[..]);
-        store.put("posterior/factor/diagonal", &self.lower.diagonal[..]);
-    }
-
-    pub fn load(store: &Store, dimension: usize) -> Result<Self, StoreError> {
-        let indices = |name: &str, count: usize| {
-            let values = store.sized::<u32>(name, count)?;
-            if values.iter().all(|&i| (i as usize) < dimension) {
-                Ok(values.to_vec())
-            } else {
-                Err(StoreError(name.into()))
-            }
-        };
-        let order = indices("posterior/factor/order", dimension)?;
-        let mut starts = vec![0];
-        for &count in store.sized::<u32>("posterior/factor/column_counts", dimension)? {
-            starts.push(starts[starts.len() - 1] + count as usize);
-        }
-        let lower = Lower {
-            below: store.sized("posterior/factor/values", starts[dimension])?.to_vec(),
-            diagonal: store.sized("posterior/factor/diagonal", dimension)?.to_vec(),
-            pattern: Lists { items: indices("posterior/factor/rows", starts[dimension])?, starts },
-        };
-        Ok(Self { rows: ordering::inverse(&order), order, lower, training: Training::default() })
-    }
-
-    pub fn restore_training(&mut self, store: &Store) -> Result<(), StoreError> {
-        self.training = Training {
-            raw_diagonal: store.sized("training/raw_diagonal", self.order.len())?.to_vec(),
-            diagonal: Moments::load("training/diagonal", store, self.order.len())?,
-            below: Moments::load("training/below", store, self.lower.below.len())?,
-            variances: store.get("training/variances")?.to_vec(),
-            unit: store.number("training/unit")?,
-        };
-        Ok(())
     }
 }

@@ -3,13 +3,11 @@
 use super::factor::{Factor, Outer};
 use super::optimizer::Step;
 
-use crate::inference::level::Projection;
+use crate::inference::target::projection::Projection;
 use crate::inference::{Covariance, Result, Target};
-use crate::linalg::Batch;
 use crate::linalg::random::Stream;
 use crate::linalg::triangular::Lower;
-
-use crate::store::{Store, StoreError};
+use crate::linalg::{Batch, Mat};
 
 /// A batch of samples with what is known about them.
 pub struct Draw {
@@ -76,26 +74,6 @@ pub trait Family {
     }
 }
 
-impl dyn Family {
-    /// Stores what is needed to draw samples.
-    pub fn save<'a>(&'a self, store: &mut Store<'a>) {
-        self.factor().into_iter().for_each(|factor| factor.save(store));
-    }
-
-    pub(super) fn save_training<'a>(&'a self, store: &mut Store<'a>) {
-        self.factor().into_iter().for_each(|factor| factor.training.save(store));
-    }
-
-    pub(super) fn restore_training(&mut self, store: &Store) -> std::result::Result<(), StoreError> {
-        self.factor_mut().map_or(Ok(()), |factor| factor.restore_training(store))
-    }
-
-    /// Frees the optimizer's memory.
-    pub(super) fn end_training(&mut self) {
-        self.factor_mut().into_iter().for_each(|factor| factor.training = Default::default());
-    }
-}
-
 /// A family's covariance, without the level if that is held.
 pub struct Spread<'a> {
     family: &'a dyn Family,
@@ -110,13 +88,19 @@ impl<'a> Spread<'a> {
 }
 
 impl Covariance for Spread<'_> {
-    fn draw(&self, stream: Stream, first: usize, width: usize) -> Result<Batch> {
-        Ok(self.projection.apply(self.family.colour(&stream.normal(self.dimension, first, width))))
+    fn draw(&self, stream: Stream, samples: std::ops::Range<usize>) -> Result<Mat> {
+        let noise = stream.normals(self.dimension, samples);
+        noise
+            .map_in_turn(self.dimension, |noise| Ok(self.family.colour(noise)))
+            .map(|draws| self.projection.apply(draws))
     }
 
-    fn apply(&self, x: &Batch) -> Result<Batch> {
-        let whitened = self.family.colour_transposed(&self.projection.transposed(x.clone()));
-        Ok(self.projection.apply(self.family.colour(&whitened)))
+    fn apply(&self, x: &Mat) -> Result<Mat> {
+        let product = |x: &Batch| Ok(self.family.colour(&self.family.colour_transposed(x)));
+        self.projection
+            .transposed(x.clone())
+            .map_in_turn(self.dimension, product)
+            .map(|image| self.projection.apply(image))
     }
 }
 

@@ -13,12 +13,16 @@ mod optimizer;
 mod point;
 mod precision;
 mod settings;
+mod state;
 mod summary;
 #[cfg(test)]
 mod tests;
 
 pub(super) use algorithm::fit;
-pub use families::load_family;
-pub use family::{Family, Spread};
+pub use factor::{Factor, Training};
+pub use families::Variational;
+pub use family::Spread;
+pub use optimizer::Moments;
 pub use settings::{FamilyKind, NaturalGradient, OptimizerKind, Settings, Start};
+pub use state::State;
 pub(super) use summary::statistics;

@@ -6,7 +6,6 @@
 use super::OptimizerKind;
 use crate::linalg::parallel::{self, TASK_ROWS};
 use crate::linalg::simd::vectorized;
-use crate::store::{Store, StoreError};
 
 const FIRST_DECAY: f32 = 0.9;
 const SECOND_DECAY: f32 = 0.999;
@@ -87,9 +86,11 @@ pub struct Step {
 }
 
 /// The optimizer's memory of some parameters' gradients.
-#[derive(Default)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Moments {
+    #[serde(with = "crate::store::bulk")]
     pub first: Vec<f32>,
+    #[serde(with = "crate::store::bulk")]
     pub second: Vec<f32>,
 }
 
@@ -115,15 +116,5 @@ impl Moments {
                 .zip(changes)
                 .for_each(|(parameter, change)| *parameter += f64::from(change));
         });
-    }
-
-    pub fn save<'a>(&'a self, prefix: &str, store: &mut Store<'a>) {
-        store.put(&format!("{prefix}/first"), &self.first[..]);
-        store.put(&format!("{prefix}/second"), &self.second[..]);
-    }
-
-    pub fn load(prefix: &str, store: &Store, count: usize) -> Result<Self, StoreError> {
-        let moment = |name: &str| store.sized(&format!("{prefix}/{name}"), count).map(<[f32]>::to_vec);
-        Ok(Self { first: moment("first")?, second: moment("second")? })
     }
 }

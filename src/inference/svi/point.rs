@@ -5,6 +5,7 @@ use super::family::{Draw, Family, Gradient, average};
 use super::optimizer::Step;
 use crate::linalg::Batch;
 
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct PointMass {
     pub dimension: usize,
 }

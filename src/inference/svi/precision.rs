@@ -11,6 +11,7 @@ use crate::linalg::triangular::Lower;
 use crate::linalg::{self, Batch, SolveError, ordering, parallel};
 use crate::model::Discretised;
 
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct SparsePrecision(pub Factor);
 
 impl SparsePrecision {

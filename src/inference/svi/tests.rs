@@ -3,11 +3,11 @@
 use crate::linalg::Mat;
 
 use super::algorithm::has_levelled_off;
-use super::family::Draw;
+use super::family::{Draw, Family};
 use super::optimizer::{Moments, Optimizer, Slice, Step};
 use super::*;
 use crate::inference::{Form, Method};
-use crate::linalg::{self, Batch, dense};
+use crate::linalg::{self, Batch};
 use crate::problem::Problem;
 use crate::testing::{assert_close, column, dense_laplace, matrix_of, noise, problem, solve};
 
@@ -52,12 +52,12 @@ fn a_posterior_in_the_family_is_recovered_and_the_gradient_vanishes_there() {
     let spread = |family: &dyn Family| {
         let noise = noise(9, size, 4);
         let deviations = family.colour(&noise);
-        let log_joint_gradient = dense::multiply(precision.view(), &deviations);
+        let log_joint_gradient = (&precision * Mat::from(&deviations)).batches().next().unwrap();
         let gradient = family.elbo_gradient(vec![Draw { noise, deviations, log_joint_gradient }], true);
         let factor = Mat::from_fn(size, size, |i, j| f64::from(gradient.factor[0].entry(i, j)));
         (column(&gradient.mean).norm(), factor.norm())
     };
-    let start = families::initial(outcome.problem.prior(), &settings(&outcome.problem)).unwrap();
+    let start = Variational::initial(outcome.problem.prior(), &settings(&outcome.problem)).unwrap();
     let before = spread(&*start);
     let after = spread(&**family);
     assert!(after.0 < 0.02 * before.0 && after.1 < 0.02 * before.1, "{before:?} became {after:?}");
@@ -102,7 +102,7 @@ fn dense_root(kind: FamilyKind, factor: &factor::Factor, parameters: &[f64]) -> 
     let root = if kind == FamilyKind::BandedCovariance {
         lower
     } else {
-        dense::general_inverse(lower.transpose().to_owned()).0
+        lower.transpose().to_owned().general_inverse()
     };
     matrix_of(size, |x| factor.to_nodes(x)) * root
 }
@@ -120,7 +120,7 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
         .into_iter()
         .flat_map(|kind| [(kind, false), (kind, true)]);
     for (kind, natural) in cases {
-        let mut family = families::initial(
+        let mut family = Variational::initial(
             problem.prior(),
             &Settings { family: kind, initial_variance: 0.3, ..settings(&problem) },
         )
@@ -134,7 +134,7 @@ fn each_family_has_the_gradient_of_its_dense_objective() {
         assert_close(&matrix_of(size, |x| family.colour(x)), &root, 1e-9);
 
         // Sticking the landing holds q's own parameters fixed inside log q; the banded family uses its entropy.
-        let whitener = dense::general_inverse(root.clone()).0;
+        let whitener = root.general_inverse();
         let objective = |mean: &[f64], parameters: &[f64]| {
             let root = root_at(parameters);
             let x = &root * &white + Mat::from_fn(size, 6, |i, _| mean[i]);
@@ -186,7 +186,7 @@ fn a_point_has_the_gradient_of_the_log_density() {
     let problem = problem(STRIP, &[]);
     let size = problem.space.node_count();
     let family =
-        families::initial(problem.prior(), &Settings { family: FamilyKind::Point, ..settings(&problem) })
+        Variational::initial(problem.prior(), &Settings { family: FamilyKind::Point, ..settings(&problem) })
             .unwrap();
     // log p = Σ sin(x + i), at x = 0.
     let slopes = Mat::from_fn(size, 1, |i, _| ((i as f64 + 1e-5).sin() - (i as f64 - 1e-5).sin()) / 2e-5);
@@ -237,9 +237,11 @@ fn sampled_variances_have_the_error_that_they_report() {
     let outcome = solve(problem(STRIP, &overrides));
     let Form::Variational(family) = &outcome.fit.form else { panic!("not variational") };
     let family = &**family;
-    let exact = crate::inference::statistics::exact_variances(
-        outcome.problem.space.node_count(),
+    let size = outcome.problem.space.node_count();
+    let exact = crate::inference::posterior::statistics::exact_variances(
         &Spread::new(&outcome.problem.target(), family),
+        size,
+        0..size,
     )
     .unwrap();
     let statistics = &outcome.fit.statistics;

@@ -1,0 +1,161 @@
+//! Each sparse kernel that is still our own against `faer`'s, on one thread and on the matrices of a real run:
+//! `cargo bench --features internals --bench factors`. One stays only while it is 1.5 times as fast.
+
+use std::hint::black_box;
+use std::process::Command;
+use std::time::Instant;
+
+use bfr::linalg::cholesky::{Cholesky, analyse};
+use bfr::linalg::lane_factor::LaneFactor;
+use bfr::linalg::sparse::{self, Csr, Lists};
+use bfr::linalg::triangular::Lower;
+use bfr::linalg::{Batch, LANES, Lanes};
+use faer::sparse::linalg::{matmul, triangular_solve};
+use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
+use faer::{Accum, Conj, Mat, Par};
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+const OUTPUT: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/factors");
+const REPEATS: usize = 15;
+
+/// The shortest time of several runs.
+fn seconds<T>(mut work: impl FnMut() -> T) -> f64 {
+    let once = |_| {
+        let start = Instant::now();
+        black_box(work());
+        start.elapsed().as_secs_f64()
+    };
+    (0..REPEATS).map(once).fold(f64::INFINITY, f64::min)
+}
+
+fn report(kernel: &str, ours: f64, theirs: f64) {
+    println!(
+        "{kernel}: {:.2} ms against {:.2} ms, {:.1} times as fast",
+        1e3 * ours,
+        1e3 * theirs,
+        theirs / ours
+    );
+}
+
+/// The result of a bundled config.
+fn run(config: &str, overrides: &[&str]) -> Result<hdf5_pure::File> {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_bfr"));
+    command.args(["infer", config, "--force", "--output", OUTPUT]);
+    let output = command.args(overrides.iter().flat_map(|assignment| ["--set", assignment])).output()?;
+    if !output.status.success() {
+        return Err(String::from_utf8_lossy(&output.stderr).into());
+    }
+    Ok(hdf5_pure::File::open(format!("{OUTPUT}/posterior.h5"))?)
+}
+
+/// A definite matrix that couples the nodes of each cell, as the pressure's and the prior's do. Only its pattern matters.
+fn matrix_on_mesh(result: &hdf5_pure::File) -> Result<Csr> {
+    let table = result.dataset("mesh/cells")?;
+    let width = table.shape()?[1] as usize;
+    let cells = table.read_u32()?;
+    let nodes = result.dataset("posterior/mean")?.read_f64()?.len();
+    let uses = Lists::positions(&cells, nodes);
+    Ok(sparse::from_rows((nodes, nodes), |node, row| {
+        let others =
+            uses.list(node).iter().flat_map(|&place| &cells[place as usize / width * width..][..width]);
+        row.extend(others.flat_map(|&other| [(other, -1.0), (node as u32, 1.01)]));
+    }))
+}
+
+fn ones(rows: usize) -> Batch {
+    Batch::from_columns(&vec![vec![1.0; rows]; LANES])
+}
+
+/// A prediction for four fields, each with a matrix of its own and one solve.
+fn lane_factor(name: &str, matrix: &Csr) -> Result<()> {
+    let analysis = analyse(matrix, None)?;
+    let pattern = Lists::of(matrix);
+    let entries: Vec<Lanes> = matrix.data().iter().copied().map(Lanes::splat).collect();
+    let [four, one] = [ones(matrix.rows()), Batch::from_columns(&[vec![1.0; matrix.rows()]])];
+    let ours = seconds(|| LaneFactor::new(&pattern, &entries, &analysis).map(|factor| factor.solve(&four)));
+    let theirs =
+        LANES as f64 * seconds(|| Cholesky::new(matrix, &analysis).map(|factor| factor.solve_batch(&one)));
+    report(&format!("four factors at once, {name}"), ours, theirs);
+    Ok(())
+}
+
+/// The matrix is symmetric, so `faer` gets it in whichever layout it is faster in.
+fn sparse_product(name: &str, matrix: &Csr) {
+    let size = matrix.rows();
+    let starts: Vec<u32> = matrix.proper_indptr().iter().map(|&start| start as u32).collect();
+    let pattern = SymbolicSparseColMatRef::new_checked(size, size, &starts, None, matrix.indices());
+    let theirs = SparseColMatRef::new(pattern, matrix.data());
+    let x = Mat::<f64>::ones(size, LANES);
+    let across = x.transpose().to_owned();
+    let (mut image, mut image_across) = (x.clone(), across.clone());
+    let by_columns = seconds(|| {
+        matmul::sparse_dense_matmul(image.as_mut(), Accum::Replace, theirs, x.as_ref(), 1.0, Par::Seq)
+    });
+    let by_rows = seconds(|| {
+        matmul::dense_sparse_matmul(
+            image_across.as_mut(),
+            Accum::Replace,
+            across.as_ref(),
+            theirs,
+            1.0,
+            Par::Seq,
+        )
+    });
+    let batch = ones(size);
+    report(
+        &format!("a sparse matrix times a batch, {name}"),
+        seconds(|| sparse::multiply(matrix, &batch)),
+        by_columns.min(by_rows),
+    );
+}
+
+/// Both solves with the variational factor. `faer` has it in single precision throughout, which only favours it.
+fn triangular_solves(result: &hdf5_pure::File) -> Result<()> {
+    let array = |name: &str| result.dataset(&format!("posterior/factor/{name}"));
+    let mut starts = vec![0];
+    array("column_counts")?
+        .read_u32()?
+        .iter()
+        .for_each(|&count| starts.push(starts[starts.len() - 1] + count as usize));
+    let lower = Lower {
+        pattern: Lists { starts, items: array("rows")?.read_u32()? },
+        below: array("values")?.read_f32()?,
+        diagonal: array("diagonal")?.read_f64()?,
+    };
+    let size = lower.diagonal.len();
+    let starts: Vec<u32> =
+        lower.pattern.starts.iter().zip(0..).map(|(&start, column)| start as u32 + column).collect();
+    let whole = |column: usize| {
+        let (rows, values) = lower.column(column);
+        [(column as u32, lower.diagonal[column] as f32)]
+            .into_iter()
+            .chain(rows.iter().copied().zip(values.iter().copied()))
+    };
+    let (rows, values): (Vec<u32>, Vec<f32>) = (0..size).flat_map(whole).unzip();
+    let theirs =
+        SparseColMatRef::new(SymbolicSparseColMatRef::new_checked(size, size, &starts, None, &rows), &values);
+    let by_faer = |mut x: faer::MatMut<f32>| {
+        triangular_solve::solve_lower_triangular_in_place(theirs, Conj::No, x.as_mut(), Par::Seq);
+        triangular_solve::solve_lower_triangular_transpose_in_place(theirs, Conj::No, x, Par::Seq);
+    };
+    let by_columns = seconds(|| by_faer(Mat::ones(size, LANES).as_mut()));
+    let by_rows = seconds(|| by_faer(Mat::ones(LANES, size).as_mut().transpose_mut()));
+    let batch = ones(size);
+    report(
+        "SVI's triangular solves",
+        seconds(|| lower.solve_transposed(lower.solve(batch.clone()))),
+        by_columns.min(by_rows),
+    );
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    rayon::ThreadPoolBuilder::new().num_threads(1).build_global()?;
+    let plane = matrix_on_mesh(&run("examples/pumping-test/pumping-test.toml", &[])?)?;
+    lane_factor("pumping test", &plane)?;
+    sparse_product("pumping test", &plane);
+    let baseline = run("configs/paper/baseline.toml", &["mesh.refinement=3", "inference.iterations=5"])?;
+    sparse_product("baseline", &matrix_on_mesh(&baseline)?);
+    triangular_solves(&baseline)
+}

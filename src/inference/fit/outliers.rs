@@ -1,0 +1,142 @@
+//! Finds the measurements that the others contradict, and discounts them.
+//!
+//! A flexible field absorbs a wrong value, so its residual says little. Each measurement is therefore compared with
+//! what the others predict for it. Within a threshold the noise is normal, and clean data get the Gaussian posterior.
+//! Beyond it, a measurement has the weight of a Student-t's tail.
+
+use crate::inference::Target;
+use crate::inference::posterior::{Estimate, LARGEST_LEVERAGE, LeftOut};
+use crate::linalg::{self, normal};
+use crate::model::{Data, discount};
+
+/// The chance that clean data show an outlier, were the noise and the prior known.
+const FALSE_ALARM: f64 = 0.001;
+/// Outliers swell the learned noise and so hide each other. The median is trusted to undo that from this many measurements on.
+const LEAST_FOR_MEDIAN: usize = 8;
+/// One round discounts those that are at least this share of the worst one, which may have dragged the others along.
+const SHARE_OF_WORST: f64 = 0.7;
+/// The largest share of a group that can be outliers.
+const MOST_OUTLIERS: f64 = 0.25;
+/// The largest discount. The noise that an outlier is weighed against may still be swollen by it.
+const LARGEST_DISCOUNT: f64 = 0.01;
+/// A measurement that has been cleared this often stays in.
+const MOST_CLEARINGS: f64 = 2.0;
+
+/// The score beyond which a measurement is an outlier: a quantile of Student's t, since the scale is learned from
+/// the group's others. The formula is an approximation, within 2 % from eight degrees of freedom on.
+pub fn threshold(data: &Data, group: usize) -> f64 {
+    let counts = data.counts();
+    let normal = normal::quantile(1.0 - FALSE_ALARM / 2.0 / counts.iter().sum::<f64>());
+    let known =
+        if data.groups[group].fixed_precision.is_some() { counts.iter().sum() } else { counts[group] };
+    let freedom = (known - 2.0).max(2.0);
+    (freedom * (normal * normal * (freedom - 1.5) / (freedom - 1.0).powi(2)).exp_m1()).sqrt()
+}
+
+/// The standard deviation of the bulk of some scores, from their sizes. It is one if they are too few to tell.
+pub fn scale(sizes: &[f64]) -> f64 {
+    if sizes.len() >= LEAST_FOR_MEDIAN {
+        linalg::quantile(sizes.to_vec(), 0.5) / normal::MEDIAN_SIZE
+    } else {
+        1.0
+    }
+}
+
+/// The memory of one fit's search for outliers.
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+pub struct Screen {
+    /// How often each measurement has been discounted and then found ordinary.
+    clearings: Vec<f64>,
+}
+
+impl Screen {
+    /// The measurements of a group that are to be discounted next.
+    fn suspects(&self, data: &Data, left_out: &LeftOut, group: usize, doubt: f64) -> Vec<usize> {
+        let all = || data.fitted_rows().filter(move |&row| data.group_of[row] == group);
+        let size = |row: usize| left_out.score(row).abs();
+        let mut rows: Vec<usize> = all().filter(|&row| !data.is_outlier(row)).collect();
+        let scale = scale(&rows.iter().map(|&row| size(row)).collect::<Vec<_>>());
+        let room =
+            ((MOST_OUTLIERS * all().count() as f64) as usize).saturating_sub(all().count() - rows.len());
+        let threshold = threshold(data, group);
+        // If most residuals are too large, it is the noise or the model that is wrong.
+        let scale_for = |row: usize| if self.clearings[row] == 0.0 { scale } else { scale.max(1.0) };
+        // A measurement that was given a mean leverage may have none, and the median those of others that have more.
+        let spare = 1.0 - doubt.min(LARGEST_LEVERAGE);
+        let limit = |row: usize| threshold * (scale_for(row) / spare).min(scale.max(1.0) / spare.sqrt());
+        rows.retain(|&row| size(row) > limit(row) && self.clearings[row] < MOST_CLEARINGS);
+        rows.sort_by(|&a, &b| size(b).total_cmp(&size(a)));
+        let worst = rows.first().map_or(0.0, |&row| size(row));
+        rows.into_iter().take_while(|&row| size(row) >= SHARE_OF_WORST * worst).take(room).collect()
+    }
+
+    /// The discounts after one round, which weighs the known outliers anew and, if it `looks`, finds others. It clears those
+    /// that have turned out ordinary only once it finds none. `doubts` are those of the evidence.
+    fn discounts(
+        &mut self,
+        data: &Data,
+        precisions: &[f64],
+        left_out: &LeftOut,
+        doubts: &[f64],
+        looks: bool,
+    ) -> Vec<f64> {
+        self.clearings.resize(data.values.len(), 0.0);
+        let mut discounts = data.discounts.clone();
+        let weigh = |row: usize| {
+            discount(left_out.residuals[row].abs() / data.noise_variance(precisions, row).sqrt())
+                .min(LARGEST_DISCOUNT)
+        };
+        for group in 0..data.groups.len() {
+            let suspects = if looks && data.groups[group].is_screened {
+                self.suspects(data, left_out, group, doubts[group])
+            } else {
+                Vec::new()
+            };
+            let threshold = threshold(data, group);
+            for row in data.fitted_rows().filter(|&row| data.is_outlier(row) && data.group_of[row] == group) {
+                let is_cleared = looks && suspects.is_empty() && left_out.score(row).abs() <= threshold;
+                discounts[row] = if is_cleared { 1.0 } else { weigh(row) };
+                self.clearings[row] += f64::from(is_cleared);
+            }
+            suspects.into_iter().for_each(|row| discounts[row] = weigh(row));
+        }
+        discounts
+    }
+
+    /// Gives an estimate those discounts, and returns whether they have changed enough to change the fit.
+    pub fn revise(&mut self, target: &Target, estimate: &mut Estimate, doubts: &[f64], looks: bool) -> bool {
+        estimate.discounts =
+            self.discounts(target.data, estimate.hyper.noise(), &estimate.left_out, doubts, looks);
+        let differs =
+            |(new, old): (&f64, &f64)| (new / old).ln().abs() > target.options.settled_discount.ln();
+        estimate.discounts.iter().zip(&target.data.discounts).any(differs)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_threshold_is_students_quantile() {
+        // Of the probability 1 − 0.0005/n, with n − 2 degrees of freedom.
+        for (count, quantile) in [(10, 7.120), (30, 4.933), (1000, 4.922)] {
+            let found = threshold(&Data::uniform(vec![1.0; count], None), 0);
+            assert!((found / quantile - 1.0).abs() < 0.02, "{count}: {found}");
+        }
+    }
+
+    #[test]
+    fn outliers_that_hide_each_other_are_found_and_an_ordinary_row_is_cleared() {
+        let mut data = Data::uniform(vec![0.0; 20], None);
+        data.discounts[5] = 1e-4;
+        let mut residuals: Vec<f64> = (0..20).map(|row| 0.1 * f64::from(row).sin()).collect();
+        residuals[..2].copy_from_slice(&[3.0, -2.9]);
+        let left_out = LeftOut { residuals, variances: vec![1.0; 20] };
+        let mut screen = Screen::default();
+        for expected in [&[0, 1, 5][..], &[]] {
+            data.discounts = screen.discounts(&data, &[1.0], &left_out, &[0.0], true);
+            assert_eq!((0..20).filter(|&row| data.is_outlier(row)).collect::<Vec<_>>(), expected);
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! The safeguard of the outer loop: it damps the revisions between Gauss-Newton steps, so that they cannot cycle.
+//!
+//! A revision that takes back part of the one before has overshot, and Aitken's rule then gives the share of it that lands
+//! on the fixed point.
+
+use serde::{Deserialize, Serialize};
+
+use crate::inference::target::hyperprior::{self, LONGEST_CHANGE};
+use crate::inference::{Options, Target};
+use crate::linalg::{self, difference, dot};
+use crate::model::Hyper;
+
+/// The share for a revision that is `ratio` times the one before, of which `share` was taken.
+fn aitken(options: &Options, share: f64, ratio: f64) -> f64 {
+    let factor = if ratio.is_finite() { (1.0 - ratio).max(options.share_recovery.recip()) } else { 1.0 };
+    (share / factor).clamp(options.least_share, 1.0)
+}
+
+/// The damping of the hyperparameters.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Relaxation {
+    /// For each learned precision, the share of its last revision that was taken, and that revision.
+    last: Vec<(f64, f64)>,
+    /// The last move of the range, and the longest that it may still make, in steps of its grid.
+    last_stride: i32,
+    longest_stride: Option<i32>,
+}
+
+impl Relaxation {
+    /// A move that turns back has bracketed the best range, and so halves the moves from then on.
+    fn stride(&mut self, wanted: i32) -> i32 {
+        if wanted * self.last_stride < 0 {
+            self.longest_stride = Some(self.last_stride.abs() / 2);
+        }
+        self.last_stride = self.longest_stride.map_or(wanted, |most| wanted.clamp(-most, most));
+        self.last_stride
+    }
+
+    /// Moves from one value towards another. When the range moves, the precisions go with it undamped.
+    pub fn follow(&mut self, target: &Target, from: &Hyper, mut to: Hyper) -> Hyper {
+        let wanted = to.shape().range - from.shape().range;
+        if wanted != 0 {
+            self.last.clear();
+            let slope = (to.prior() / from.prior()).ln() / f64::from(wanted);
+            return hyperprior::moved_range(target, &to, self.stride(wanted) - wanted, slope);
+        }
+        let precisions = hyperprior::learned(target);
+        self.last.resize(precisions.len(), (1.0, 0.0));
+        for (precision, (share, last)) in precisions.into_iter().zip(&mut self.last) {
+            let change = to.logarithm(precision) - from.logarithm(precision);
+            *share = aitken(target.options, *share, change / std::mem::replace(last, change));
+            to.shift(precision, (*share * change).clamp(-LONGEST_CHANGE, LONGEST_CHANGE) - change);
+        }
+        to
+    }
+}
+
+/// The curvature correction g, as the fit uses it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Correction {
+    pub gradient: Vec<f64>,
+    /// The share of the last revision that was taken.
+    share: f64,
+    /// That revision, and the field at which it was made; empty before the first on this mesh.
+    last_change: Vec<f64>,
+    last_field: Vec<f64>,
+}
+
+impl Correction {
+    pub fn given(gradient: Vec<f64>) -> Self {
+        Self { gradient, share: 1.0, last_change: Vec::new(), last_field: Vec::new() }
+    }
+
+    /// The root mean square distance of a field from where the correction was found, if it was.
+    pub fn distance_from(&self, field: &[f64]) -> Option<f64> {
+        let moved = difference(field, &self.last_field);
+        (!moved.is_empty()).then(|| (dot(&moved, &moved) / moved.len() as f64).sqrt())
+    }
+
+    /// Moves towards the gradient that was found at a field. Revisions are compared along the field's own response.
+    pub fn follow(&mut self, options: &Options, found: &[f64], field: &[f64]) {
+        let change = difference(found, &self.gradient);
+        let moved = difference(field, &self.last_field);
+        self.share = aitken(options, self.share, dot(&change, &moved) / dot(&self.last_change, &moved));
+        linalg::add_scaled(&mut self.gradient, self.share, &change);
+        self.last_change = change;
+        self.last_field = field.to_vec();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_correction_that_overshoots_lands_on_its_fixed_point() {
+        // The field follows the correction, and x ↦ 1 − 3·x alone would swing ever wider about 1/4.
+        let mut correction = Correction::given(vec![0.0]);
+        for _ in 0..2 {
+            let field = correction.gradient.clone();
+            correction.follow(&Options::DEFAULT, &[1.0 - 3.0 * field[0]], &field);
+        }
+        assert_eq!(correction.gradient, [0.25]);
+    }
+
+    #[test]
+    fn a_range_that_goes_back_and_forth_comes_to_rest() {
+        let mut relaxation = Relaxation::default();
+        assert_eq!([6, -6, -6, 6, -6, 6].map(|wanted| relaxation.stride(wanted)), [6, -3, -3, 1, 0, 0]);
+    }
+}

@@ -1,0 +1,92 @@
+//! All that a fit carries from one step to the next, and from one mesh to the next.
+
+use serde::{Deserialize, Serialize};
+
+use super::outliers::Screen;
+use super::phase::Phase;
+use super::relaxation::{Correction, Relaxation};
+use crate::inference::linearised::LastRows;
+use crate::inference::posterior::Ridge;
+use crate::inference::target::hyperprior::{self, RANGE_SPREAD};
+use crate::inference::target::projection::Projection;
+use crate::inference::{Estimate, Stop, Target};
+use crate::linalg;
+use crate::model::Hyper;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct State {
+    /// With the hyperparameters of the last step.
+    pub estimate: Estimate,
+    /// Where the evidence after that step would have them.
+    pub(super) wanted: Hyper,
+    pub(super) phase: Phase,
+    /// On this mesh, and in the present round.
+    pub(super) steps: usize,
+    pub(super) inner_steps: usize,
+    /// Whether a line search has failed, so that all solves are now precise.
+    pub(super) is_precise: bool,
+    /// Whether the range stays as a coarser mesh has found it.
+    pub(super) holds_range: bool,
+    pub(super) relaxation: Relaxation,
+    pub(super) correction: Correction,
+    pub(super) screen: Screen,
+    pub(super) last_rows: LastRows,
+}
+
+impl State {
+    /// To go on from an estimate after some steps.
+    pub fn new(estimate: Estimate, steps: usize) -> Self {
+        Self {
+            wanted: estimate.hyper.clone(),
+            phase: Phase::Descent,
+            steps,
+            inner_steps: 0,
+            is_precise: false,
+            holds_range: false,
+            relaxation: Relaxation::default(),
+            correction: Correction::given(vec![0.0; estimate.mean.len()]),
+            screen: Screen::default(),
+            last_rows: LastRows::default(),
+            estimate,
+        }
+    }
+
+    /// At a field and its noise, with the prior's hyperparameters in the middle of their range.
+    pub fn at(target: &Target, mean: Vec<f64>, noise: &[f64]) -> Self {
+        let spread = if target.priors.learns_range() { RANGE_SPREAD } else { 0.0 };
+        let ridge = Ridge { spread, slope: 0.0 };
+        Self::new(Estimate { ridge, ..Estimate::start(mean, hyperprior::middle(target, noise)) }, 0)
+    }
+
+    /// With a curvature correction that was found elsewhere, and serves until the fit finds its own.
+    pub fn corrected_by(self, gradient: Vec<f64>) -> Self {
+        Self { correction: Correction::given(gradient), ..self }
+    }
+
+    /// The start on a finer mesh. The correction is a load, so it is interpolated as a density.
+    pub(in crate::inference) fn carried(
+        self,
+        coarse: &Target,
+        fine: &Target,
+        prolong: &dyn Fn(&[f64]) -> Vec<f64>,
+    ) -> Self {
+        let mut mean = prolong(&linalg::difference(&self.estimate.mean, coarse.prior().mean()));
+        linalg::add_scaled(&mut mean, 1.0, fine.prior().mean());
+        Projection::of(fine).align(&mut mean, fine.prior().mean());
+        let by_volumes = |target: &Target, values: &[f64], power: i32| -> Vec<f64> {
+            let scaled = |(value, &volume): (&f64, &f64)| {
+                if volume == 0.0 { *value } else { value * volume.powi(power) }
+            };
+            values.iter().zip(target.prior().volumes()).map(scaled).collect()
+        };
+        let gradient = by_volumes(fine, &prolong(&by_volumes(coarse, &self.correction.gradient, -1)), 1);
+        let estimate = Estimate { mean, stop: Stop::Limit, ..self.estimate };
+        let holds_range = fine.dimension() > fine.options.range_search_limit;
+        Self {
+            wanted: self.wanted,
+            phase: Phase::Arrival,
+            holds_range,
+            ..Self::new(estimate, 0).corrected_by(gradient)
+        }
+    }
+}

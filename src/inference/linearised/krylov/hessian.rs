@@ -1,0 +1,52 @@
+//! The Gauss-Newton Hessian as an operator.
+
+use std::ops::Range;
+
+use crate::inference::error::check_interruption;
+use crate::inference::target::density::Density;
+use crate::inference::{Result, Target};
+use crate::linalg::Mat;
+use crate::linalg::random::{Purpose, Stream};
+use crate::model::{Hyper, Linearisation};
+
+/// The tolerance of Q within a product.
+const PRIOR_TOLERANCE: f64 = 1e-2;
+
+/// All of H but the Jacobian, which each task brings.
+pub struct Hessian<'a> {
+    pub hyper: Hyper,
+    pub density: Density<'a>,
+    /// The precision of each measurement, and its root.
+    pub weights: Vec<f64>,
+    pub roots: Vec<f64>,
+}
+
+impl<'a> Hessian<'a> {
+    pub fn new(target: &Target<'a>, hyper: &Hyper) -> Result<Self> {
+        let weights = target.row_precisions(hyper.noise());
+        let roots = weights.iter().map(|weight| weight.sqrt()).collect();
+        Ok(Self { hyper: hyper.clone(), density: Density::new(target, hyper)?, weights, roots })
+    }
+
+    /// Jᵀ·diag(τ)·changes.
+    pub fn weigh(&self, jacobian: &dyn Linearisation, changes: Mat) -> Result<Mat> {
+        check_interruption()?;
+        Ok(jacobian.pull_back(&changes.scaled_rows(&self.weights))?)
+    }
+
+    /// H·x.
+    pub fn apply(&self, jacobian: &dyn Linearisation, x: &Mat) -> Result<Mat> {
+        let of_data = self.weigh(jacobian, jacobian.push_forward(x)?)?;
+        Ok(of_data.plus(self.hyper.prior(), &self.density.pull(x.clone(), PRIOR_TOLERANCE)?.forces))
+    }
+
+    /// Draws from N(0, H), as the sum of one for the prior and one for the data.
+    pub fn draw(&self, jacobian: &dyn Linearisation, stream: Stream, samples: Range<usize>) -> Result<Mat> {
+        let noise = Stream { purpose: Purpose::DataPerturbation, ..stream }
+            .normals(self.roots.len(), samples.clone());
+        Ok(self
+            .density
+            .draw_forcing(stream, samples)?
+            .plus(1.0, &jacobian.pull_back(&noise.scaled_rows(&self.roots))?))
+    }
+}

@@ -1,0 +1,212 @@
+//! The linearised posterior by conjugate gradients, which need only products with J and Jᵀ.
+
+mod components;
+mod formed;
+mod hessian;
+mod preconditioner;
+mod solver;
+
+use std::cell::OnceCell;
+use std::ops::Range;
+
+pub use formed::Formed;
+pub use hessian::Hessian;
+use solver::Solver;
+
+use super::data_space::{self, DataSpace, Linear, Remainder, Rows};
+use super::{Evidence, Integration, Linearised, Need, Purpose, Step, Subspace, component_of, lazily};
+use crate::inference::posterior::{Estimate, LeftOut, Ridge};
+use crate::inference::target::density::Point;
+use crate::inference::target::hyperprior::{Balance, Balances};
+use crate::inference::target::side_by_side::NARROW;
+use crate::inference::{InferenceError, Result, Target};
+use crate::linalg::random::Stream;
+use crate::linalg::{self, Mat, SolveError, runs};
+use crate::model::{Hyper, Prediction};
+
+pub struct Krylov<'a> {
+    target: Target<'a>,
+    centre: Vec<f64>,
+    prediction: Prediction<'a>,
+    hyper: Hyper,
+    purpose: Purpose<'a>,
+    /// For the present hyperparameters. Its preconditioner serves the components too.
+    solver: OnceCell<Solver<'a>>,
+    /// The same posterior in the data's space: if a sketch would hold every row anyway, or once a solve has failed.
+    exact: OnceCell<DataSpace<'a>>,
+}
+
+impl<'a> Krylov<'a> {
+    pub fn new(
+        target: &Target<'a>,
+        centre: &[f64],
+        prediction: Prediction<'a>,
+        hyper: &Hyper,
+        purpose: Purpose<'a>,
+    ) -> Self {
+        Self {
+            target: *target,
+            centre: centre.to_vec(),
+            prediction,
+            hyper: hyper.clone(),
+            purpose,
+            solver: OnceCell::new(),
+            exact: OnceCell::new(),
+        }
+    }
+
+    fn solver(&self) -> Result<&Solver<'a>> {
+        lazily(&self.solver, || {
+            Solver::new(&self.target, self.prediction.linearisation.clone(), &self.hyper, self.purpose)
+        })
+    }
+
+    fn exact(&self) -> Result<&DataSpace<'a>> {
+        lazily(&self.exact, || DataSpace::exact(&self.target, &self.centre, &self.prediction, &self.hyper))
+    }
+
+    /// What knows the evidence exactly, if there are so few measurements. Random probes would not find their γ.
+    fn exact_evidence(&self) -> Result<Option<&DataSpace<'a>>> {
+        (self.target.data.fitted_rows().count() <= self.target.options.sketch_rows)
+            .then(|| self.exact())
+            .transpose()
+    }
+
+    fn at_centre(&self, hyper: &Hyper) -> Result<Point> {
+        Point::new(&self.target, hyper, &self.centre, &self.prediction.values)
+    }
+}
+
+impl Linearised for Krylov<'_> {
+    fn move_to(&mut self, hyper: &Hyper) {
+        self.hyper = hyper.clone();
+        self.solver.take();
+        self.exact.get_mut().into_iter().for_each(|exact| exact.move_to(hyper));
+    }
+
+    /// Each evaluation of the evidence would cost a solve, so it is left to the steps.
+    fn best_precisions(&self) -> Result<Hyper> {
+        self.exact_evidence()?.map_or(Ok(self.hyper.clone()), DataSpace::best_precisions)
+    }
+
+    /// The range acts on the largest scales, which a sketch holds. The other measurements have a say through δ alone.
+    fn best_range(&self, informed: f64) -> Result<(Hyper, Ridge)> {
+        if let Some(exact) = self.exact_evidence()? {
+            return exact.best_range(informed);
+        }
+        let Self { target, centre, prediction, hyper, .. } = self;
+        let linear =
+            Linear::new(target, Rows::sketch(target, centre, prediction, hyper, target.options.sketch_rows)?);
+        let sketched = linear.kernel(hyper)?.balances(target, &linear.rows).prior;
+        let balance = Balance {
+            count: (informed - sketched.count).max(0.0),
+            energy: (self.at_centre(hyper)?.field_energy - sketched.energy).max(0.0),
+        };
+        let (best, ridge) =
+            linear.best_range(hyper, Some(Remainder { balance, precision: hyper.prior() }))?;
+        Ok((if best.shape() == hyper.shape() { hyper.clone() } else { best }, ridge))
+    }
+
+    fn integrate(&self, estimate: &Estimate) -> Result<Integration> {
+        Ok(components::integrate(&self.target, estimate))
+    }
+
+    fn step(&self, centre: &Point, correction: &[f64]) -> Result<Step> {
+        self.solver()?.step(centre, correction)
+    }
+
+    fn evidence(&self, step: &Step, reached: &Point, of_outliers: bool) -> Result<Evidence> {
+        if let Some(exact) = self.exact_evidence()? {
+            return exact.evidence(step, reached, of_outliers);
+        }
+        let data = self.target.data;
+        let solver = self.solver()?;
+        let informed = &step.informed;
+        let counts = data.counts();
+        let misfits = data.misfits(&reached.residuals);
+        let noise =
+            |g: usize| Balance { count: counts[g] - informed[g], energy: self.hyper.noise()[g] * misfits[g] };
+        let in_field = (informed.iter().sum::<f64>() - solver.informed_terms()?).max(0.0);
+        let leverages = solver.leverages(informed, of_outliers)?;
+        Ok(Evidence {
+            balances: Balances {
+                prior: Balance { count: in_field, energy: reached.field_energy.max(0.0) },
+                noise: (0..counts.len()).map(noise).collect(),
+            },
+            left_out: LeftOut::from_leverages(data, self.hyper.noise(), &reached.residuals, &leverages),
+            doubts: informed.iter().zip(counts).map(|(informed, count)| informed / count.max(1.0)).collect(),
+        })
+    }
+
+    fn gain(&self, changes: &Mat, need: Need) -> Result<Mat> {
+        let solver = self.solver()?;
+        solver.each(runs(0..changes.ncols(), NARROW), &|task, some| {
+            let rhs = task.hessian.weigh(task.jacobian, changes.subcols(some).to_owned())?;
+            task.solve(rhs, need, task.options.draw_residual)
+        })
+    }
+
+    fn leading_rows(&self, count: usize) -> Result<Mat> {
+        self.solver()?.leading_rows(count)
+    }
+
+    /// To first order, the mean follows the change of the gradient.
+    fn shifts(&self, components: &[Hyper]) -> Result<Mat> {
+        let Self { target, hyper, .. } = self;
+        let forces = |hyper: &Hyper| -> Result<(Vec<f64>, Vec<f64>)> {
+            let Point { residuals, pull, .. } = self.at_centre(hyper)?;
+            Ok((target.likelihood.scores(target.data, &residuals, hyper.noise()), pull))
+        };
+        let (scores, pull) = forces(hyper)?;
+        let others: Vec<_> = components.iter().map(forces).collect::<Result<_>>()?;
+        let scores =
+            Mat::from_columns(scores.len(), others.iter().map(|other| linalg::difference(&other.0, &scores)));
+        let pulls =
+            Mat::from_columns(pull.len(), others.iter().map(|other| linalg::difference(&other.1, &pull)));
+        self.solve(
+            std::slice::from_ref(hyper),
+            &self.prediction.linearisation.pull_back(&scores)?.plus(-1.0, &pulls),
+            Need::Rough,
+        )
+    }
+
+    /// Conjugate gradients can fail where very precise data leave a few directions free. The data's space then takes over,
+    /// if it fits in memory.
+    fn solve(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat> {
+        if let Some(exact) = self.exact.get() {
+            return exact.solve(components, x, need);
+        }
+        let target = &self.target;
+        match self.solver()?.mean_solution(components, x, need) {
+            Err(InferenceError::Solve(SolveError::NotConverged { .. }))
+                if data_space::can_form_jacobian(target)
+                    && data_space::bytes(target) <= target.spare_bytes =>
+            {
+                self.exact()?.solve(components, x, need)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>) -> Result<Mat> {
+        let hessians: Vec<Hessian> =
+            components.iter().map(|hyper| Hessian::new(&self.target, hyper)).collect::<Result<_>>()?;
+        let aligned = runs(samples.start / NARROW * NARROW..samples.end, NARROW);
+        self.solver()?.each(aligned.map(|some| some.start.max(samples.start)..some.end), &|task, some| {
+            let task = task.with(&hessians[component_of(some.start, hessians.len())]);
+            task.solve(
+                task.hessian.draw(task.jacobian, stream, some)?,
+                Need::Firm,
+                task.options.draw_residual,
+            )
+        })
+    }
+
+    fn blind(&self) -> Result<Option<&Subspace>> {
+        Ok(self.solver()?.preconditioner.blind())
+    }
+
+    fn rough_variances(&self, own: &[f64]) -> Result<Vec<Vec<f64>>> {
+        Ok(self.solver()?.preconditioner.rough_variances(self.target.seed, own))
+    }
+}

@@ -1,0 +1,212 @@
+//! Solves with the Hessian by conjugate gradients, and what follows from a few such solves.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::hessian::Hessian;
+use super::preconditioner::Preconditioner;
+use crate::inference::linearised::{Need, Purpose as Use, Step};
+use crate::inference::posterior::mean_leverages;
+use crate::inference::target::density::Point;
+use crate::inference::target::side_by_side::{self, NARROW};
+use crate::inference::{Options, Result, Target};
+use crate::linalg::cg::{self, Limits};
+use crate::linalg::random::{Purpose, Stream};
+use crate::linalg::{self, Mat, dense, runs};
+use crate::model::{Hyper, Linearisation};
+use crate::timing;
+
+/// The passes of subspace iteration behind [`Solver::leading_rows`].
+const POWER_PASSES: usize = 2;
+
+/// The means to solve with one Hessian, within one task.
+#[derive(Clone, Copy)]
+pub struct Task<'s> {
+    pub jacobian: &'s dyn Linearisation,
+    pub hessian: &'s Hessian<'s>,
+    pub options: &'s Options,
+    preconditioner: &'s Preconditioner<'s>,
+}
+
+impl<'s> Task<'s> {
+    /// The same for hyperparameters nearby.
+    pub fn with(self, hessian: &'s Hessian<'s>) -> Self {
+        Self { hessian, ..self }
+    }
+
+    fn roughly(self, rhs: Mat, first_tolerance: Option<f64>) -> Result<cg::Outcome<Mat>> {
+        let _timer = timing::parallel("other vector work");
+        let Options { rough_residual: tolerance, rough_iterations: iterations, .. } = *self.options;
+        let limits = Limits { tolerance, first_tolerance, drift: None, iterations };
+        cg::iterate(rhs, limits, |x| self.hessian.apply(self.jacobian, x), |x| self.preconditioner.apply(x))
+    }
+
+    /// H⁻¹·rhs. A firm solve must reach the tolerance, since one cut short would understate the variances.
+    pub fn solve(self, rhs: Mat, need: Need, tolerance: f64) -> Result<Mat> {
+        if need == Need::Rough {
+            return Ok(self.roughly(rhs, None)?.solution);
+        }
+        let _timer = timing::parallel("other vector work");
+        let Options { draw_drift, most_iterations: iterations, .. } = *self.options;
+        let limits = Limits { tolerance, first_tolerance: None, drift: Some(draw_drift), iterations };
+        Ok(cg::solve(
+            rhs,
+            limits,
+            |x| self.hessian.apply(self.jacobian, x),
+            |x| self.preconditioner.apply(x),
+        )?
+        .solution)
+    }
+
+    /// Each column's xᵀ·H⁻¹·x, roughly.
+    fn variances(self, x: Mat) -> Result<Vec<f64>> {
+        Ok(self.roughly(x.clone(), None)?.solution.dots(&x))
+    }
+}
+
+pub struct Solver<'a> {
+    target: Target<'a>,
+    jacobian: Rc<dyn Linearisation + 'a>,
+    hessian: Hessian<'a>,
+    pub preconditioner: Preconditioner<'a>,
+}
+
+impl<'a> Solver<'a> {
+    pub fn new(
+        target: &Target<'a>,
+        jacobian: Rc<dyn Linearisation + 'a>,
+        hyper: &Hyper,
+        purpose: Use,
+    ) -> Result<Self> {
+        let hessian = Hessian::new(target, hyper)?;
+        let preconditioner = Preconditioner::new(target, &*jacobian, &hessian, purpose)?;
+        Ok(Self { target: *target, jacobian, hessian, preconditioner })
+    }
+
+    fn task(&self) -> Task<'_> {
+        let Self { target, jacobian, hessian, preconditioner } = self;
+        Task { jacobian: &**jacobian, hessian, preconditioner, options: target.options }
+    }
+
+    /// The columns that some independent solves give.
+    pub fn each(
+        &self,
+        all: impl IntoIterator<Item = Range<usize>>,
+        work: &(dyn Fn(Task, Range<usize>) -> Result<Mat> + Sync),
+    ) -> Result<Mat> {
+        let _timer = timing::parallel("solves side by side");
+        let Self { target, jacobian, hessian, preconditioner } = self;
+        let options = target.options;
+        side_by_side::columns(target, &**jacobian, all, &|jacobian, some| {
+            work(Task { jacobian, hessian, preconditioner, options }, some)
+        })
+    }
+
+    /// The mean of the components' H⁻¹·x.
+    pub fn mean_solution(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat> {
+        let hessians: Vec<Hessian> =
+            components.iter().map(|hyper| Hessian::new(&self.target, hyper)).collect::<Result<_>>()?;
+        let count = x.ncols();
+        // The columns of x once for each component, end to end.
+        let all = (0..hessians.len()).flat_map(|index| runs(index * count..(index + 1) * count, NARROW));
+        let solved = self.each(all, &|task, some| {
+            let first = some.start % count;
+            let rhs = x.subcols(first..first + some.len()).to_owned();
+            task.with(&hessians[some.start / count]).solve(rhs, need, task.options.covariance_residual)
+        })?;
+        let sum =
+            |i: usize, j: usize| (0..hessians.len()).map(|index| solved[(i, index * count + j)]).sum::<f64>();
+        Ok(Mat::from_fn(x.nrows(), count, sum).scaled((hessians.len() as f64).recip()))
+    }
+
+    /// Local measurements have none that stand out.
+    pub fn leading_rows(&self, count: usize) -> Result<Mat> {
+        let Self { target, hessian: Hessian { roots, .. }, .. } = self;
+        let rows: Vec<usize> = target.data.fitted_rows().collect();
+        if target.model.is_local() {
+            return Ok(Mat::zeros(rows.len(), 0));
+        }
+        let mut basis = Stream { iteration: 1, ..Stream::new(target.seed, Purpose::Volume) }
+            .normals(rows.len(), 0..count);
+        for _ in 0..POWER_PASSES {
+            let loads = basis.spread_rows(&rows, roots.len()).scaled_rows(roots);
+            let images = self.each(side_by_side::wide(target, count), &|task, some| {
+                let gradients = task.jacobian.pull_back(&loads.subcols(some).to_owned())?;
+                Ok(task.jacobian.push_forward(&task.preconditioner.apply_local(gradients))?)
+            })?;
+            basis = dense::orthonormal_basis(images.scaled_rows(roots).select_rows(&rows));
+        }
+        Ok(basis)
+    }
+
+    /// Each measurement's share of its own prediction, given each group's γ. An outlier may be an ordinary measurement
+    /// that the others say little about, so `of_outliers` gives the least extreme their own.
+    pub fn leverages(&self, informed: &[f64], of_outliers: bool) -> Result<Vec<f64>> {
+        let data = self.target.data;
+        let weights = &self.hessian.weights;
+        let mut leverages = mean_leverages(data, informed);
+        let mut rows: Vec<usize> =
+            data.fitted_rows().filter(|&row| of_outliers && data.is_outlier(row)).collect();
+        rows.sort_by(|&a, &b| data.discounts[b].total_cmp(&data.discounts[a]));
+        rows.truncate(self.target.options.solved_leverages);
+        let variances = self.each(runs(0..rows.len(), NARROW), &|task, some| {
+            let gradients = task.jacobian.pull_back(&Mat::picks(weights.len(), &rows[some.clone()]))?;
+            Ok(Mat::new(1, some.len(), task.variances(gradients)?))
+        })?;
+        for (&row, variance) in rows.iter().zip(variances.values()) {
+            leverages[row] = (weights[row] * variance).clamp(0.0, 1.0);
+        }
+        Ok(leverages)
+    }
+
+    /// The part of γ that the learned terms and the scalars take: what the data have removed of their unit variances.
+    /// It is exact for those of one solve, and otherwise by Hutchinson's method.
+    pub fn informed_terms(&self) -> Result<f64> {
+        let density = &self.hessian.density;
+        let count = density.coefficient_count();
+        let stream = Stream { iteration: 3, ..Stream::new(self.target.seed, Purpose::Probe) };
+        let probes = match count {
+            0 => return Ok(0.0),
+            1..=NARROW => Mat::identity(count),
+            _ => stream.signs(count, 0..NARROW).scaled((NARROW as f64).sqrt().recip()),
+        };
+        let (loads, given_field) = density.coefficients(&probes);
+        Ok((count as f64 - given_field - self.task().variances(loads)?.iter().sum::<f64>()).max(0.0))
+    }
+
+    /// The first column solves for the step. The others estimate γ = tr(√τ·J·H⁻¹·Jᵀ·√τ) by Hutchinson's method, with the
+    /// same signs at every step so that the updates of δ and τ can settle.
+    ///
+    /// Conjugate gradients approach γ from below. Where the field can fit nearly every measurement, what they leave
+    /// would pass for measurements to spare, and drive τ up without end. So γ is raised by what their residual allows.
+    pub fn step(&self, centre: &Point, correction: &[f64]) -> Result<Step> {
+        let Self { target, jacobian, hessian: Hessian { hyper, roots, .. }, .. } = self;
+        let Target { data, options, .. } = *target;
+        let mut loads = Mat::of(target.likelihood.scores(data, &centre.residuals, hyper.noise()));
+        loads.append(
+            Stream::new(target.seed, Purpose::Probe).signs(roots.len(), 1..NARROW).scaled_rows(roots).view(),
+        );
+        let mut rhs = jacobian.pull_back(&loads)?;
+        linalg::add_scaled(rhs.column_mut(0), -1.0, &centre.pull);
+        linalg::add_scaled(rhs.column_mut(0), -1.0, correction);
+        let gradient = rhs.column(0).to_vec();
+        let cg::Outcome { solution, residuals, .. } =
+            self.task().roughly(rhs, (!target.is_small()).then_some(options.step_residual))?;
+
+        let changes = jacobian.push_forward(&solution)?;
+        let probe = |row: usize, j: usize| {
+            loads[(row, j)] * changes[(row, j)] * (1.0 + options.unresolved_share * residuals[j].powi(2))
+        };
+        let traces =
+            data.by_group(|row| (1..NARROW).map(|j| probe(row, j)).sum::<f64>() / (NARROW - 1) as f64);
+        Ok(Step {
+            direction: solution.column(0).to_vec(),
+            decrement: linalg::dot(solution.column(0), &gradient).max(0.0),
+            informed: traces
+                .iter()
+                .zip(data.counts())
+                .map(|(trace, count)| trace.clamp(0.0, count))
+                .collect(),
+        })
+    }
+}

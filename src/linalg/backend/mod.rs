@@ -1,0 +1,17 @@
+//! Dense and sparse products and factors, by `faer`. No other module names that crate.
+//!
+//! Nothing here is generic, so `faer`'s code is compiled once, and an edit elsewhere does not compile it again. Each call
+//! of it runs on one thread. Work is cut into tasks by its sizes alone, so no result depends on the threads.
+
+pub mod cholesky;
+pub mod dense;
+
+use faer::Par;
+use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
+
+const ONE_THREAD: Par = Par::Seq;
+
+/// Does some work with the scratch memory that `faer` has asked for.
+fn with_scratch<T>(size: StackReq, work: impl FnOnce(&mut MemStack) -> T) -> T {
+    work(MemStack::new(&mut MemBuffer::new(size)))
+}

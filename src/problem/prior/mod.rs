@@ -1,0 +1,4 @@
+//! What a config leaves open of its prior: the level of log k, and where a fit starts.
+
+pub(super) mod level;
+pub mod start;

@@ -1,0 +1,184 @@
+//! A fit as the named arrays of `posterior.h5`, which docs/formats.md lists.
+//!
+//! These names are a public format, and do not follow the types. What format version 1 lacks is filled in here.
+
+use crate::inference::laplace::Approximation;
+use crate::inference::posterior::{LeftOut, Ridge};
+use crate::inference::svi::Factor;
+use crate::inference::{Estimate, Fit, Form, Parameters, Stop, mcmc};
+use crate::linalg::sparse::Lists;
+use crate::linalg::triangular::Lower;
+use crate::model::{Data, Hyper};
+use crate::store::{Store, StoreError};
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+const CENTRE: &str = "posterior/centre";
+const COMPONENTS: &str = "posterior/components";
+const SAMPLES: &str = "posterior/hyperparameters";
+const CONSTANT: &str = "posterior/constant";
+const SCALARS: &str = "posterior/scalar_variances";
+const CHAINS: &str = "posterior/chains";
+
+fn put_hypers(store: &mut Store, name: &str, all: &[Hyper]) {
+    if let Some(first) = all.first() {
+        store.put_table(
+            name,
+            first.values().len(),
+            all.iter().flat_map(Hyper::values).copied().collect::<Vec<_>>(),
+        );
+    }
+}
+
+fn put_unless_empty<'a>(store: &mut Store<'a>, name: &str, values: &'a [f64]) {
+    if !values.is_empty() {
+        store.put(name, values);
+    }
+}
+
+pub fn put_fit<'a>(store: &mut Store<'a>, Fit { estimate, form, parameters, .. }: &'a Fit) {
+    let Estimate { hyper, ridge, left_out, .. } = estimate;
+    store.put("posterior/mean", &estimate.mean[..]);
+    store.put_number("posterior/prior_precision", hyper.prior());
+    store.put("posterior/noise_precisions", hyper.noise());
+    store.put("posterior/range", vec![hyper.shape().range.into(), ridge.spread, ridge.slope]);
+    store.put("posterior/effective_parameters", &estimate.effective_parameters[..]);
+    store.put_number("posterior/effective_in_field", estimate.effective_in_field);
+    put_unless_empty(store, "posterior/discounts", &estimate.discounts);
+    put_unless_empty(store, "posterior/left_out_residuals", &left_out.residuals);
+    put_unless_empty(store, "posterior/left_out_variances", &left_out.variances);
+    store.put_number("posterior/converged", estimate.converged().into());
+    store.put_number("posterior/stalled", (estimate.stop == Stop::Stalled).into());
+
+    put_hypers(store, SAMPLES, &parameters.samples);
+    put_unless_empty(store, SCALARS, &parameters.scalar_variances);
+    parameters.constant.into_iter().for_each(|(mean, variance)| store.put(CONSTANT, vec![mean, variance]));
+    match form {
+        Form::Laplace(Approximation { centre, components }) => {
+            store.put(CENTRE, &centre[..]);
+            put_hypers(store, COMPONENTS, components);
+        }
+        Form::Chains(samples, _) => store.put_table(CHAINS, samples.dimension, &samples.values[..]),
+        Form::Variational(family) => family.factor().into_iter().for_each(|factor| put_factor(store, factor)),
+    }
+}
+
+fn put_factor<'a>(store: &mut Store<'a>, Factor { order, lower, .. }: &'a Factor) {
+    let counts: Vec<u32> = lower.pattern.starts.windows(2).map(|ends| (ends[1] - ends[0]) as u32).collect();
+    store.put("posterior/factor/order", &order[..]);
+    store.put("posterior/factor/column_counts", counts);
+    store.put("posterior/factor/rows", &lower.pattern.items[..]);
+    store.put("posterior/factor/values", &lower.below[..]);
+    store.put("posterior/factor/diagonal", &lower.diagonal[..]);
+}
+
+/// Reads a fit's arrays, and checks them against its problem.
+#[derive(Clone, Copy)]
+pub struct Arrays<'a> {
+    pub store: &'a Store<'a>,
+    pub data: &'a Data,
+    /// Of the unknowns.
+    pub dimension: usize,
+}
+
+impl Arrays<'_> {
+    /// A table with a row for each value; none if there is no such table.
+    pub fn hypers(self, name: &str) -> Result<Vec<Hyper>> {
+        let length = Hyper::length(self.data.groups.len());
+        let read = |row: &[f64]| {
+            Hyper::from_values(row).filter(|_| row.len() == length).ok_or_else(|| StoreError(name.into()))
+        };
+        if self.store.has(name) {
+            self.store.get::<f64>(name)?.chunks(length).map(read).collect()
+        } else {
+            Ok(Vec::new())
+        }
+    }
+
+    /// Format version 1 has only the mean, the precisions, γ and `converged`. A result with scalars has log k as its
+    /// `mean`, and all unknowns apart.
+    pub fn estimate(self, prefix: &str) -> Result<Estimate> {
+        let Self { store, data, dimension } = self;
+        let name = |part: &str| format!("{prefix}/{part}");
+        let by_row = |part: &str| store.sized_or_empty(&name(part), data.values.len());
+        let [range, spread, slope] = store.numbers_or(&name("range"), [0.0; 3])?;
+        let [stalled] = store.numbers_or(&name("stalled"), [0.0])?;
+        let effective_parameters: Vec<f64> = store.get(&name("effective_parameters"))?.to_vec();
+        let [effective_in_field] =
+            store.numbers_or(&name("effective_in_field"), [effective_parameters.iter().sum()])?;
+        let noise = store.sized(&name("noise_precisions"), data.groups.len())?;
+        let hyper = Hyper::from_values(&[&[range, store.number(&name("prior_precision"))?], noise].concat());
+        Ok(Estimate {
+            mean: store
+                .sized(&name(if store.has(&name("unknowns")) { "unknowns" } else { "mean" }), dimension)?
+                .to_vec(),
+            hyper: hyper.ok_or_else(|| StoreError(name("range")))?,
+            ridge: Ridge { spread, slope },
+            effective_parameters,
+            effective_in_field,
+            discounts: by_row("discounts")?,
+            left_out: LeftOut {
+                residuals: by_row("left_out_residuals")?,
+                variances: by_row("left_out_variances")?,
+            },
+            stop: match (store.number(&name("converged"))? != 0.0, stalled != 0.0) {
+                (true, _) => Stop::Converged,
+                (false, true) => Stop::Stalled,
+                (false, false) => Stop::Limit,
+            },
+        })
+    }
+
+    pub fn parameters(self) -> Result<Parameters> {
+        let store = self.store;
+        Ok(Parameters {
+            samples: self.hypers(SAMPLES)?,
+            constant: store
+                .has(CONSTANT)
+                .then(|| store.numbers_or(CONSTANT, [0.0; 2]).map(Into::into))
+                .transpose()?,
+            scalar_variances: store.get(SCALARS).map(<[f64]>::to_vec).unwrap_or_default(),
+        })
+    }
+
+    /// Format version 1 has one Gaussian, about its mean.
+    pub fn approximation(self, estimate: &Estimate) -> Result<Approximation> {
+        if !self.store.has(CENTRE) {
+            return Ok(Approximation {
+                centre: estimate.mean.clone(),
+                components: vec![estimate.hyper.clone()],
+            });
+        }
+        let components = Some(self.hypers(COMPONENTS)?).filter(|components| !components.is_empty());
+        Ok(Approximation {
+            centre: self.store.sized(CENTRE, self.dimension)?.to_vec(),
+            components: components.ok_or_else(|| StoreError(COMPONENTS.into()))?,
+        })
+    }
+
+    pub fn samples(self, count: usize) -> Result<mcmc::Samples> {
+        Ok(mcmc::Samples {
+            values: self.store.sized(CHAINS, count * self.dimension)?.to_vec(),
+            dimension: self.dimension,
+        })
+    }
+
+    pub fn factor(self) -> Result<Factor> {
+        let Self { store, dimension, .. } = self;
+        let indices = |name: &str, count: usize| {
+            let values = Some(store.sized::<u32>(name, count)?)
+                .filter(|values| values.iter().all(|&i| (i as usize) < dimension));
+            values.map(<[u32]>::to_vec).ok_or_else(|| StoreError(name.into()))
+        };
+        let mut starts = vec![0];
+        for &count in store.sized::<u32>("posterior/factor/column_counts", dimension)? {
+            starts.push(starts[starts.len() - 1] + count as usize);
+        }
+        let lower = Lower {
+            below: store.sized("posterior/factor/values", starts[dimension])?.to_vec(),
+            diagonal: store.sized("posterior/factor/diagonal", dimension)?.to_vec(),
+            pattern: Lists { items: indices("posterior/factor/rows", starts[dimension])?, starts },
+        };
+        Ok(Factor::stored(indices("posterior/factor/order", dimension)?, lower))
+    }
+}
