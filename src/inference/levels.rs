@@ -115,7 +115,7 @@ impl Levels<'_> {
             _ => return Ok(None),
         };
         for four in 0..((SCANNED.end - SCANNED.start) / (4.0 * SPACING)) as u32 {
-            let levels = ladder(best + step, step, four);
+            let levels = spaced(best + step, step, four);
             if let Some(index) = self.scores(&levels)?.iter().position(|&score| score > doubled) {
                 return Ok(Some(levels[index] - step));
             }
@@ -144,7 +144,7 @@ impl Levels<'_> {
         for &(spacing, fours) in scans {
             let first = best - spacing * (2.0 * f64::from(fours) - 0.5);
             for four in 0..fours {
-                let levels = ladder(first, spacing, four);
+                let levels = spaced(first, spacing, four);
                 for (score, level) in self.scores(&levels)?.into_iter().zip(levels) {
                     if score < lowest {
                         best = level;
@@ -158,6 +158,6 @@ impl Levels<'_> {
 }
 
 /// The `index`-th four of some evenly spaced levels.
-pub fn ladder(first: f64, spacing: f64, index: u32) -> Four {
+pub fn spaced(first: f64, spacing: f64, index: u32) -> Four {
     std::array::from_fn(|place| first + spacing * (4.0 * f64::from(index) + place as f64))
 }

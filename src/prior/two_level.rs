@@ -12,7 +12,7 @@
 //! the kinks of the interpolation P, which a fourth-order operator would punish.
 
 use super::operators::Operators;
-use crate::linalg::Batch;
+use crate::linalg::{Batch, parallel};
 
 /// The least s·M, as a share of the diagonal of A\*.
 const LEAST_SHIFT: f64 = 0.2;
@@ -68,8 +68,10 @@ impl<'a> TwoLevel<'a> {
         if !self.prior.is_squared {
             return coarse(residual).map(|i, value| value + smooth.values[i]);
         }
-        let mass = self.prior.mass.apply(&smooth);
-        let mut middle = coarse(&smooth.map(|i, value| value * self.shift[i]));
+        // The coarse solve takes one thread, and leaves the others to the mass matrix.
+        let mut mass = Batch::zeros(0, smooth.width());
+        let load = smooth.map(|i, value| value * self.shift[i]);
+        let mut middle = parallel::beside(|| mass = self.prior.mass.apply(&smooth), || coarse(&load));
         middle.update(|i, value| value * self.shift[i] + mass.values[i]);
         self.smooth(middle)
     }

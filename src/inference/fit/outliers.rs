@@ -42,6 +42,17 @@ pub fn scale(sizes: &[f64]) -> f64 {
     }
 }
 
+/// What a round does beside weighing the known outliers anew.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Look {
+    /// The field is too far from its end to judge by.
+    Away,
+    /// It clears those that only a coarser mesh has failed to explain. The interpolation's error would pass for new ones.
+    Back,
+    /// It finds others, or else clears those that have turned out ordinary.
+    Closely,
+}
+
 /// The memory of one fit's search for outliers.
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Screen {
@@ -70,15 +81,14 @@ impl Screen {
         rows.into_iter().take_while(|&row| size(row) >= SHARE_OF_WORST * worst).take(room).collect()
     }
 
-    /// The discounts after one round, which weighs the known outliers anew and, if it `looks`, finds others. It clears those
-    /// that have turned out ordinary only once it finds none. `doubts` are those of the evidence.
+    /// The discounts after one round. `doubts` are those of the evidence.
     fn discounts(
         &mut self,
         data: &Data,
         precisions: &[f64],
         left_out: &LeftOut,
         doubts: &[f64],
-        looks: bool,
+        look: Look,
     ) -> Vec<f64> {
         self.clearings.resize(data.values.len(), 0.0);
         let mut discounts = data.discounts.clone();
@@ -87,16 +97,17 @@ impl Screen {
                 .min(LARGEST_DISCOUNT)
         };
         for group in 0..data.groups.len() {
-            let suspects = if looks && data.groups[group].is_screened {
+            let suspects = if look == Look::Closely && data.groups[group].is_screened {
                 self.suspects(data, left_out, group, doubts[group])
             } else {
                 Vec::new()
             };
             let threshold = threshold(data, group);
             for row in data.fitted_rows().filter(|&row| data.is_outlier(row) && data.group_of[row] == group) {
-                let is_cleared = looks && suspects.is_empty() && left_out.score(row).abs() <= threshold;
+                let is_cleared =
+                    look != Look::Away && suspects.is_empty() && left_out.score(row).abs() <= threshold;
                 discounts[row] = if is_cleared { 1.0 } else { weigh(row) };
-                self.clearings[row] += f64::from(is_cleared);
+                self.clearings[row] += f64::from(is_cleared && look == Look::Closely);
             }
             suspects.into_iter().for_each(|row| discounts[row] = weigh(row));
         }
@@ -104,9 +115,9 @@ impl Screen {
     }
 
     /// Gives an estimate those discounts, and returns whether they have changed enough to change the fit.
-    pub fn revise(&mut self, target: &Target, estimate: &mut Estimate, doubts: &[f64], looks: bool) -> bool {
+    pub fn revise(&mut self, target: &Target, estimate: &mut Estimate, doubts: &[f64], look: Look) -> bool {
         estimate.discounts =
-            self.discounts(target.data, estimate.hyper.noise(), &estimate.left_out, doubts, looks);
+            self.discounts(target.data, estimate.hyper.noise(), &estimate.left_out, doubts, look);
         let differs =
             |(new, old): (&f64, &f64)| (new / old).ln().abs() > target.options.settled_discount.ln();
         estimate.discounts.iter().zip(&target.data.discounts).any(differs)
@@ -134,8 +145,9 @@ mod tests {
         residuals[..2].copy_from_slice(&[3.0, -2.9]);
         let left_out = LeftOut { residuals, variances: vec![1.0; 20] };
         let mut screen = Screen::default();
+        assert_eq!(screen.discounts(&data, &[1.0], &left_out, &[0.0], Look::Back), [1.0; 20]);
         for expected in [&[0, 1, 5][..], &[]] {
-            data.discounts = screen.discounts(&data, &[1.0], &left_out, &[0.0], true);
+            data.discounts = screen.discounts(&data, &[1.0], &left_out, &[0.0], Look::Closely);
             assert_eq!((0..20).filter(|&row| data.is_outlier(row)).collect::<Vec<_>>(), expected);
         }
     }

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 
 use super::curvature;
 use super::line_search::{Line, Reached};
+use super::outliers::Look;
 use super::phase::{Distance, Outcome, Phase};
 use super::relaxation::Relaxation;
 use super::state::State;
@@ -48,8 +49,8 @@ pub fn advance(target: &Target, from: &State, goal: Goal) -> Result<(State, f64)
     let line =
         Line { target, hyper, posterior: &*posterior, jacobian: &*jacobian, centre, correction, step: &step };
     let Reached { field, point, length } = line.search(start, accuracy)?;
-    let evidence =
-        posterior.evidence(&step, &point, state.phase != Phase::Descent && goal == Goal::Centre)?;
+    let judges_outliers = goal == Goal::Centre && matches!(state.phase, Phase::Range | Phase::Centre);
+    let evidence = posterior.evidence(&step, &point, judges_outliers)?;
     drop(posterior);
     state.last_rows = last_rows.into_inner();
     state.estimate.mean = field;
@@ -147,9 +148,13 @@ impl State {
             _ => Distance::Settled,
         };
         let is_impatient = self.steps > options.patience;
-        let looks = distance != Distance::Far || self.phase == Phase::Arrival || is_impatient;
+        let look = match (self.phase, distance) {
+            (Phase::Arrival, _) => Look::Back,
+            (_, Distance::Far) if !is_impatient => Look::Away,
+            _ => Look::Closely,
+        };
         let have_outliers_changed =
-            target.is_robust && self.screen.revise(target, &mut self.estimate, doubts, looks);
+            target.is_robust && self.screen.revise(target, &mut self.estimate, doubts, look);
         // Most outliers of a coarse mesh are its own errors, and not worth many steps.
         if have_outliers_changed && (goal == Goal::Centre || !is_impatient) {
             self.relaxation = Relaxation::default();

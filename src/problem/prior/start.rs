@@ -1,7 +1,7 @@
 //! Where a fit starts: the level of log k if the user gave none, and the storage that goes with it.
 
 use crate::config::Config;
-use crate::inference::levels::{Levels, ladder};
+use crate::inference::levels::{Levels, spaced};
 use crate::io::observations::{Observations, Quantity};
 use crate::linalg::{self, dot};
 use crate::mesh::Mesh;
@@ -54,7 +54,7 @@ pub fn match_curves(
     let observed = changes(&|reading| reading.value);
     let mut best: Option<(f64, f64, f64)> = None;
     for four in 0..FOURS {
-        let tried = ladder(rough + SPACING * (0.5 - 2.0 * f64::from(FOURS)), SPACING, four);
+        let tried = spaced(rough + SPACING * (0.5 - 2.0 * f64::from(FOURS)), SPACING, four);
         let Some(predictions) = levels.predictions(&tried)? else { continue };
         for (level, predictions) in tried.into_iter().zip(predictions.columns()) {
             let predicted = changes(&|reading| predictions[reading.row]);
