@@ -1,4 +1,4 @@
-//! Whether the verdict catches what the slips of real tables and configs do to a result.
+//! Whether the verdict catches what the mistakes of real tables and configs do to a result.
 //!
 //! `cargo test --release --test cli study_corruption -- --ignored --nocapture` prints the table of docs/verdict.md.
 //! `BFR_STUDY_SEED` chooses other problems. Seeds 0 to 3 are for development, and the docs report on seed 4.
@@ -14,14 +14,14 @@ use crate::sandbox::{Sandbox, blind_problems, number, on_all_cores};
 
 /// A run whose intervals cover fewer of the nodes is wrong.
 const WRONG_COVERAGE: f64 = 0.6;
-/// The slips that each problem gets, beside its clean run.
-const SLIPS_PER_PROBLEM: usize = 2;
+/// The mistakes that each problem gets, beside its clean run.
+const MISTAKES_PER_PROBLEM: usize = 2;
 const CORE_NOISE: f64 = 0.2;
 /// The solver is the one that a user would get.
 const DEFAULTS: &str = "--set inference.hessian=auto --set inference.variance_samples=64";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Slip {
+enum Mistake {
     None,
     NoDataCode,
     DecimalPoint,
@@ -33,8 +33,8 @@ enum Slip {
     KForLn,
 }
 
-const SLIPS: [Slip; 8] = {
-    use Slip::*;
+const MISTAKES: [Mistake; 8] = {
+    use Mistake::*;
     [NoDataCode, DecimalPoint, Typo, Zero, RepeatedRows, WellSign, Log10ForLn, KForLn]
 };
 
@@ -66,36 +66,36 @@ fn measure(sandbox: &Sandbox, case: &mut Case) -> Vec<Vec<f64>> {
 }
 
 /// Changes one to three cells.
-fn spoil_cells(case: &mut Case, slip: Slip, columns: &mut [Vec<f64>]) {
+fn spoil_cells(case: &mut Case, mistake: Mistake, columns: &mut [Vec<f64>]) {
     for _ in 0..case.random.random_range(1..=columns[0].len().div_ceil(10).min(3)) {
         let column = &mut columns[case.random.random_range(0..case.columns.len())];
         let size = column.iter().fold(0.0, |most: f64, value| most.max(value.abs()));
         let row = case.random.random_range(0..column.len());
-        column[row] = match slip {
-            Slip::NoDataCode => *[-9999.0, -999.0, 1e30, -1e30].choose(&mut case.random).unwrap(),
-            Slip::DecimalPoint => column[row] * [0.1, 10.0, 1000.0].choose(&mut case.random).unwrap(),
-            Slip::Typo => {
+        column[row] = match mistake {
+            Mistake::NoDataCode => *[-9999.0, -999.0, 1e30, -1e30].choose(&mut case.random).unwrap(),
+            Mistake::DecimalPoint => column[row] * [0.1, 10.0, 1000.0].choose(&mut case.random).unwrap(),
+            Mistake::Typo => {
                 column[row]
                     + size * case.log_uniform((0.1, 10.0)) * [-1.0, 1.0].choose(&mut case.random).unwrap()
             }
-            Slip::Zero => 0.0,
+            Mistake::Zero => 0.0,
             _ => return,
         };
     }
 }
 
-/// The table with a slip in it. Half of the tables have a few cores, as do all with a slip of the logarithm.
-fn table(sandbox: &Sandbox, case: &mut Case, slip: Slip) -> String {
+/// The table with a mistake in it. Half of the tables have a few cores, as do all with a mistake of the logarithm.
+fn table(sandbox: &Sandbox, case: &mut Case, mistake: Mistake) -> String {
     let [x, y, log_k] = ["x", "y", "log_k"].map(|name| sandbox.column("flow/predictions.csv", name));
     let mut columns = measure(sandbox, case);
-    spoil_cells(case, slip, &mut columns);
+    spoil_cells(case, mistake, &mut columns);
     let cores = case.random.random_range(1..=8);
     let has_cores: bool = case.random.random();
     let row = |row: usize| {
         let core = log_k[row] + CORE_NOISE * case.random.sample::<f64, _>(StandardNormal);
-        let core = match slip {
-            Slip::Log10ForLn if row < cores => (core / LN_10).to_string(),
-            Slip::KForLn if row < cores => core.exp().to_string(),
+        let core = match mistake {
+            Mistake::Log10ForLn if row < cores => (core / LN_10).to_string(),
+            Mistake::KForLn if row < cores => core.exp().to_string(),
             _ if has_cores && row < cores => core.to_string(),
             _ => String::new(),
         };
@@ -103,16 +103,16 @@ fn table(sandbox: &Sandbox, case: &mut Case, slip: Slip) -> String {
         format!("{},{},{values}{core}\n", x[row], y[row])
     };
     let mut rows: Vec<String> = (0..x.len()).map(row).collect();
-    if slip == Slip::RepeatedRows {
+    if mistake == Mistake::RepeatedRows {
         rows.extend_from_within(case.random.random_range(0..rows.len())..);
     }
     format!("x,y,{},log_k\n{}", case.columns.join(","), rows.concat())
 }
 
-fn run(sandbox: &Sandbox, case: &mut Case, slip: Slip, label: usize) -> Outcome {
-    sandbox.write("data.csv", table(sandbox, case, slip));
+fn run(sandbox: &Sandbox, case: &mut Case, mistake: Mistake, label: usize) -> Outcome {
+    sandbox.write("data.csv", table(sandbox, case, mistake));
     let (position, rate) = &case.well;
-    let rate = if slip == Slip::WellSign { -rate } else { *rate };
+    let rate = if mistake == Mistake::WellSign { -rate } else { *rate };
     let well = format!("flow.wells=[{{position={position:?},rate={rate:e}}}]").replace(' ', "");
     let arguments = format!(
         "infer case.toml --set observations.file=data.csv --set {well} {DEFAULTS} -o out --force --json"
@@ -120,8 +120,8 @@ fn run(sandbox: &Sandbox, case: &mut Case, slip: Slip, label: usize) -> Outcome 
     let output = sandbox.command(&arguments).output().unwrap();
     if !output.status.success() {
         let log = String::from_utf8_lossy(&output.stderr);
-        println!("{label} {slip:?}: {}", log.lines().last().unwrap());
-        assert!(slip != Slip::None && matches!(output.status.code(), Some(1 | 2)), "{log}");
+        println!("{label} {mistake:?}: {}", log.lines().last().unwrap());
+        assert!(mistake != Mistake::None && matches!(output.status.code(), Some(1 | 2)), "{log}");
         return Outcome::Refused;
     }
     let summary = serde_json::from_slice(&output.stdout).unwrap();
@@ -129,7 +129,7 @@ fn run(sandbox: &Sandbox, case: &mut Case, slip: Slip, label: usize) -> Outcome 
     let coverage = number(&summary["coverage_95"]);
     let outliers = summary["outliers"].as_array().unwrap().len();
     println!(
-        "{label} {slip:?}: coverage {coverage:.2}, {outliers} outliers, {} measurements; {problems:?}",
+        "{label} {mistake:?}: coverage {coverage:.2}, {outliers} outliers, {} measurements; {problems:?}",
         summary["measurements"]
     );
     match (coverage < WRONG_COVERAGE, problems.is_empty()) {
@@ -161,27 +161,33 @@ fn study(combinations: &[usize], seed: u64) -> Score {
         let sandbox = Sandbox::new();
         let mut case = Case::write(&sandbox, combination, seed);
         sandbox.json("forward case.toml -o flow");
-        let slips = SLIPS
-            .sample(&mut case.random, SLIPS_PER_PROBLEM)
+        let mistakes = MISTAKES
+            .sample(&mut case.random, MISTAKES_PER_PROBLEM)
             .copied()
-            .chain([Slip::None])
+            .chain([Mistake::None])
             .collect::<Vec<_>>();
-        slips.into_iter().map(|slip| (slip, run(&sandbox, &mut case, slip, combination))).collect::<Vec<_>>()
+        mistakes
+            .into_iter()
+            .map(|mistake| (mistake, run(&sandbox, &mut case, mistake, combination)))
+            .collect::<Vec<_>>()
     };
-    let runs: Vec<(Slip, Outcome)> = on_all_cores(combinations, of_problem).into_iter().flatten().collect();
-    let count = |slips: &[Slip], outcomes: &[Outcome]| {
-        runs.iter().filter(|(slip, outcome)| slips.contains(slip) && outcomes.contains(outcome)).count()
+    let runs: Vec<(Mistake, Outcome)> =
+        on_all_cores(combinations, of_problem).into_iter().flatten().collect();
+    let count = |mistakes: &[Mistake], outcomes: &[Outcome]| {
+        runs.iter()
+            .filter(|(mistake, outcome)| mistakes.contains(mistake) && outcomes.contains(outcome))
+            .count()
     };
     use Outcome::*;
-    for slip in [Slip::None].into_iter().chain(SLIPS) {
+    for mistake in [Mistake::None].into_iter().chain(MISTAKES) {
         let counts = [Right, RightButUntrusted, Refused, WrongAndUntrusted, WrongAndTrusted]
-            .map(|outcome| count(&[slip], &[outcome]));
-        println!("| {slip:?} | {} |", counts.map(|count| count.to_string()).join(" | "));
+            .map(|outcome| count(&[mistake], &[outcome]));
+        println!("| {mistake:?} | {} |", counts.map(|count| count.to_string()).join(" | "));
     }
     Score {
-        wrong: count(&SLIPS, &[WrongAndUntrusted, WrongAndTrusted]),
-        missed: count(&SLIPS, &[WrongAndTrusted]),
-        false_alarms: count(&[Slip::None], &[RightButUntrusted, WrongAndUntrusted]) as f64
+        wrong: count(&MISTAKES, &[WrongAndUntrusted, WrongAndTrusted]),
+        missed: count(&MISTAKES, &[WrongAndTrusted]),
+        false_alarms: count(&[Mistake::None], &[RightButUntrusted, WrongAndUntrusted]) as f64
             / combinations.len() as f64,
     }
 }

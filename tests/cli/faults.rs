@@ -1,4 +1,4 @@
-//! Slips in a table or a config give the clean result, or a verdict that names them.
+//! Mistakes in a table or a config give the clean result, or a verdict that names them.
 
 use serde_json::Value;
 
@@ -102,7 +102,7 @@ fn a_wrong_sign_fails_the_verdict_and_only_strict_changes_the_exit_code() {
 }
 
 #[test]
-fn each_slip_of_a_unit_or_a_datum_is_named() {
+fn each_mistake_of_a_unit_or_a_datum_is_named() {
     let sandbox = Sandbox::new();
     let clean = clean_table();
     let with_cores = |cores: [&str; 2]| {

@@ -1,4 +1,4 @@
-//! Meshes with the slips that Gmsh lets through.
+//! Meshes with the mistakes that Gmsh lets through.
 
 use crate::sandbox::{FAULTS, Sandbox, distance};
 

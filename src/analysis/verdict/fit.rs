@@ -13,7 +13,7 @@ use crate::result::Outcome;
 use crate::result::summary::Holdout;
 use crate::result::summary::Status::{Caution, Fail, Pass};
 
-/// More outliers than this share of the measurements, and than this number, are no mere slips.
+/// More outliers than this share of the measurements, and than this number, are no mere mistakes.
 const MANY_OUTLIERS: f64 = 0.15;
 const FEW_OUTLIERS: usize = 2;
 /// Fewer measurements than this say too little of each other for an outlier to show.

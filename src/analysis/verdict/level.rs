@@ -11,14 +11,14 @@ use crate::model::CONSTANT_SPREAD;
 use crate::result::Outcome;
 use crate::result::summary::Status::{Caution, Fail, Pass};
 
-/// The flow's own level must beat a claimed one by this much, or by the second if a known slip explains the difference.
+/// The flow's own level must beat a claimed one by this much, or by the second if a known mistake explains the difference.
 const CLEAR_LEAD: Advantage = Advantage { ratio: 1.5, evidence: 10.0 };
 const EXPLAINED_LEAD: Advantage = Advantage { ratio: 1.5, evidence: 2.0 };
 /// Two levels conflict if they are further apart than this, which is a factor of ten in k.
 const CONFLICT: f64 = LN_10;
 /// A learned constant has run off once it is this many of its prior's standard deviations away.
 const RUN_OFF: f64 = 3.0;
-/// A slip explains a difference of at least this size if undoing it leaves at most this share of it.
+/// A mistake explains a difference of at least this size if undoing it leaves at most this share of it.
 const LEAST_EXPLAINED: f64 = 1.5;
 const LEFT_OVER: f64 = 0.4;
 

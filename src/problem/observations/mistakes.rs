@@ -107,12 +107,12 @@ fn in_point_wells(config: &Config, table: &Observations) -> Option<String> {
 impl Mistakes {
     /// `spikes` are the measurements that were left out as such.
     pub fn of(config: &Config, table: &Observations, spikes: &[usize]) -> Self {
-        let mut slips = Self {
+        let mut mistakes = Self {
             doubts: unlogged(table).into_iter().chain(in_point_wells(config, table)).collect(),
             warnings: Vec::new(),
         };
         if !spikes.is_empty() {
-            slips.warnings.push(format!(
+            mistakes.warnings.push(format!(
                 "{}: {} reading(s) are outliers that jump away from those before and after, and are left out; check them",
                 table.place(spikes.to_vec()),
                 spikes.len()
@@ -125,7 +125,7 @@ impl Mistakes {
         for (code, mut lines) in lines_by_code {
             lines.dedup();
             let place = at_lines(&table.source, &lines);
-            slips.warnings.push(format!(
+            mistakes.warnings.push(format!(
                 "{place}: {code} is a no-data code, and is read as not measured; write NA to say so"
             ));
         }
@@ -133,7 +133,7 @@ impl Mistakes {
         let repeated: Vec<usize> = (0..repeats.len()).filter(|&row| repeats[row]).collect();
         if !repeated.is_empty() {
             let count = repeated.len();
-            slips.warnings.push(format!(
+            mistakes.warnings.push(format!(
                 "{}: {count} measurement(s) are exact repeats of earlier rows, and count once; remove the duplicates",
                 table.place(repeated)
             ));
@@ -151,8 +151,8 @@ impl Mistakes {
                 MEANINGFUL[kind].1
             );
             let is_series = kind == 0 && has_several_values_at_one_place(table);
-            if is_series { &mut slips.doubts } else { &mut slips.warnings }.push(text);
+            if is_series { &mut mistakes.doubts } else { &mut mistakes.warnings }.push(text);
         }
-        slips
+        mistakes
     }
 }
