@@ -7,7 +7,6 @@ mod error;
 pub mod fit;
 pub mod journal;
 pub mod laplace;
-pub mod levels;
 pub mod linearised;
 pub mod mcmc;
 mod options;

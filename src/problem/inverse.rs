@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use super::prior::scan::Levels;
 use crate::config::Config;
 use crate::external::Service;
 use crate::fem::Space;
 use crate::flow::Flow;
-use crate::inference::levels::Levels;
 use crate::inference::{self, Coarser, Fit, Journal, Level, Options, Target};
 use crate::io::observations::{Measurement, Observations, Quantity};
 use crate::io::table;

@@ -1,11 +1,11 @@
 //! What a uniform k makes of the data: the yardstick for a fit, and a quick test of other explanations.
 
 use crate::flow::Control;
-use crate::inference::levels::Levels;
 use crate::inference::{Level, Target, fit};
 use crate::io::observations::Quantity;
 use crate::linalg::{self, Mat};
 use crate::model::{Accuracy, Data};
+use crate::problem::prior::scan::Levels;
 use crate::problem::{Problem, Result};
 
 const ACCURACY: Accuracy = Accuracy::uniform(1e-4);

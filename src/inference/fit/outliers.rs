@@ -45,7 +45,7 @@ pub fn scale(sizes: &[f64]) -> f64 {
 /// What a round does beside weighing the known outliers anew.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Look {
-    /// The field is too far from its end to judge by.
+    /// The field is still moving too much to judge by.
     Away,
     /// It clears those that only a coarser mesh has failed to explain. The interpolation's error would pass for new ones.
     Back,

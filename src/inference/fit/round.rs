@@ -148,10 +148,12 @@ impl State {
             _ => Distance::Settled,
         };
         let is_impatient = self.steps > options.patience;
+        // A new range or correction moves the field, and a measurement that it has yet to follow would pass for an outlier.
         let look = match (self.phase, distance) {
             (Phase::Arrival, _) => Look::Back,
-            (_, Distance::Far) if !is_impatient => Look::Away,
-            _ => Look::Closely,
+            (Phase::Descent, Distance::Near) | (_, Distance::Settled) => Look::Closely,
+            _ if is_impatient => Look::Closely,
+            _ => Look::Away,
         };
         let have_outliers_changed =
             target.is_robust && self.screen.revise(target, &mut self.estimate, doubts, look);

@@ -1,7 +1,7 @@
 //! Where a fit starts: the level of log k if the user gave none, and the storage that goes with it.
 
+use super::scan::{Levels, spaced};
 use crate::config::Config;
-use crate::inference::levels::{Levels, spaced};
 use crate::io::observations::{Observations, Quantity};
 use crate::linalg::{self, dot};
 use crate::mesh::Mesh;

@@ -1,6 +1,6 @@
-//! The level of the field: whether the data determine it, and where it lies.
+//! Scans over the level of the field: whether the data determine it, and where it lies.
 
-use super::error::{InferenceError, Result};
+use crate::inference::{InferenceError, Result};
 use crate::linalg::{self, Mat};
 use crate::model::{Accuracy, Data, Model};
 
