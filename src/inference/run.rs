@@ -21,7 +21,7 @@ pub trait Coarser {
 
 /// How a posterior is spread about its mean.
 pub enum Form {
-    Variational(svi::Variational),
+    Variational(Box<svi::Variational>),
     Laplace(laplace::Approximation),
     Chains(mcmc::Samples, mcmc::Mixing),
 }
@@ -95,7 +95,7 @@ pub fn infer(
             let statistics = svi::statistics(target, &estimate, &*family, settings.draws, journal)?;
             Ok(Fit {
                 estimate,
-                form: Form::Variational(family),
+                form: Form::Variational(Box::new(family)),
                 parameters: Parameters::default(),
                 statistics,
             })

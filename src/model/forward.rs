@@ -94,12 +94,15 @@ pub struct Evaluation {
 /// Jᵀ·w at the fields of a batch, with each field's own weights in its lane.
 pub type LaneAdjoint<'a> = Box<dyn FnOnce(&Batch) -> Result<Batch, Failure> + 'a>;
 
+/// The predictions for a batch of fields.
+pub type Solved<'a> = (Batch, LaneAdjoint<'a>);
+
 impl Evaluation {
     /// For a model that solves for a batch of fields at once.
     pub fn in_batches<'a>(
         fields: &Mat,
         weigh: Option<Weigh>,
-        solve: &dyn Fn(&Batch) -> Result<(Batch, LaneAdjoint<'a>), Failure>,
+        solve: &dyn Fn(&Batch) -> Result<Solved<'a>, Failure>,
     ) -> Result<Self, Failure> {
         let mut values = Vec::new();
         let mut gradients = Vec::new();

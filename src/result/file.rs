@@ -151,7 +151,7 @@ impl Outcome<'_> {
         let parameters = arrays.parameters()?;
         let form = match (&problem.config.inference.method, summary.mcmc.clone()) {
             (Method::Svi(settings), _) => {
-                Form::Variational(Variational::stored(settings.family, nodes, || arrays.factor())?)
+                Form::Variational(Variational::stored(settings.family, nodes, || arrays.factor())?.into())
             }
             (Method::Laplace, _) => Form::Laplace(arrays.approximation(&estimate)?),
             (Method::Mcmc(_), Some(mixing)) if mixing.chains * mixing.draws > 1 => {

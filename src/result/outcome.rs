@@ -87,7 +87,7 @@ impl Outcome<'_> {
         let target = self.problem.target();
         let Fit { estimate, form, .. } = &self.fit;
         let covariance: Box<dyn Covariance> = match form {
-            Form::Variational(family) => Box::new(svi::Spread::new(&target, &**family)),
+            Form::Variational(family) => Box::new(svi::Spread::new(&target, &***family)),
             Form::Laplace(approximation) => {
                 Box::new(laplace::Mixture::new(&target, estimate, approximation)?)
             }

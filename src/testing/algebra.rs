@@ -74,20 +74,20 @@ macro_rules! operators {
 operators!(Mat, &Mat, View<'_>);
 
 impl Mat {
-    pub fn sum(&self) -> f64 {
+    pub(crate) fn sum(&self) -> f64 {
         self.values().iter().sum()
     }
 
-    pub fn norm(&self) -> f64 {
+    pub(crate) fn norm(&self) -> f64 {
         self.values().iter().map(|entry| entry * entry).sum::<f64>().sqrt()
     }
 
-    pub fn trace(&self) -> f64 {
+    pub(crate) fn trace(&self) -> f64 {
         (0..self.nrows()).map(|i| self[(i, i)]).sum()
     }
 
     /// Of the determinant's magnitude, by reflections, which share nothing with Cholesky's elimination.
-    pub fn log_determinant(&self) -> f64 {
+    pub(crate) fn log_determinant(&self) -> f64 {
         (dense::orthonormal_basis(self.clone()).transpose() * self).diagonal().map(f64::ln).sum()
     }
 

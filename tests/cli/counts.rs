@@ -26,19 +26,19 @@ fn assert_counts(arguments: &str, expected: [usize; 6]) {
 fn heads_in_the_space_of_the_data() {
     assert_counts(
         concat!(env!("CARGO_MANIFEST_DIR"), "/tests/faults/reference-clean/c.toml"),
-        [1, 1, 1, 1, 1, 1],
+        [4, 413, 210, 131, 450, 8503],
     );
 }
 
 #[test]
 fn velocities_by_krylov_steps_on_two_meshes() {
-    assert_counts(&format!("square.toml {MANY_DATA}"), [1, 1, 1, 1, 1, 1]);
+    assert_counts(&format!("square.toml {MANY_DATA}"), [7, 2892, 4882, 16, 7071, 46]);
 }
 
 #[test]
 fn a_pumping_test() {
     assert_counts(
         concat!(env!("CARGO_MANIFEST_DIR"), "/examples/pumping-test/pumping-test.toml"),
-        [1, 1, 1, 1, 1, 1],
+        [6, 3438, 1836, 857, 2408, 13287],
     );
 }

@@ -57,12 +57,10 @@ impl Solution<'_> {
     }
 }
 
+type WideSolve<'a> = &'a dyn Fn(&[Batch]) -> Result<Vec<Batch>, Failure>;
+
 /// The images of some columns, with `rows` values each, under a map that takes a wide solve's batches at once.
-fn in_wide_solves(
-    x: &Mat,
-    rows: usize,
-    map: &dyn Fn(&[Batch]) -> Result<Vec<Batch>, Failure>,
-) -> Result<Mat, Failure> {
+fn in_wide_solves(x: &Mat, rows: usize, map: WideSolve) -> Result<Mat, Failure> {
     let _timer = timing::parallel("pressure derivatives");
     let mut images = Vec::new();
     for some in x.batches().collect::<Vec<_>>().chunks(WIDE / LANES) {

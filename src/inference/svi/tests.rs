@@ -59,7 +59,7 @@ fn a_posterior_in_the_family_is_recovered_and_the_gradient_vanishes_there() {
     };
     let start = Variational::initial(outcome.problem.prior(), &settings(&outcome.problem)).unwrap();
     let before = spread(&*start);
-    let after = spread(&**family);
+    let after = spread(&***family);
     assert!(after.0 < 0.02 * before.0 && after.1 < 0.02 * before.1, "{before:?} became {after:?}");
 }
 
@@ -236,7 +236,7 @@ fn sampled_variances_have_the_error_that_they_report() {
     let overrides = ["mesh.cells=[40, 30]", "inference.iterations=20", "inference.variance_samples=64"];
     let outcome = solve(problem(STRIP, &overrides));
     let Form::Variational(family) = &outcome.fit.form else { panic!("not variational") };
-    let family = &**family;
+    let family = &***family;
     let size = outcome.problem.space.node_count();
     let exact = crate::inference::posterior::statistics::exact_variances(
         &Spread::new(&outcome.problem.target(), family),

@@ -224,19 +224,21 @@ impl Cholesky {
         Self::with(matrix, analysis, |scale| factor(matrix, analysis, scale).map(Values::Single))
     }
 
-    /// Solves for `width` vectors, given each one's entry in a row, and returns the same for the solutions.
+    /// Solves for `width` vectors, whose entries in each row `fill` writes. Returns a function for those of the solutions.
     fn solved(
         &self,
         sweeps: Sweeps,
         width: usize,
-        entry: impl Fn(usize, usize) -> f64,
+        fill: impl Fn(usize, &mut [f64]),
     ) -> impl Fn(usize, usize) -> f64 {
         timing::count(Work::SparseSolves, 1);
         let Self { analysis, scale, values } = self;
-        let mut x = Vec::with_capacity(scale.len() * width);
-        for row in analysis.order.iter().map(|&row| row as usize) {
-            let unit = if sweeps == Sweeps::Both { scale[row] } else { 1.0 };
-            x.extend((0..width).map(|column| entry(row, column) * unit));
+        let mut x = vec![0.0; scale.len() * width];
+        for (&row, entries) in analysis.order.iter().zip(x.chunks_exact_mut(width.max(1))) {
+            fill(row as usize, entries);
+            if sweeps == Sweeps::Both {
+                entries.iter_mut().for_each(|entry| *entry *= scale[row as usize]);
+            }
         }
         match values {
             Values::Double(values) => substitute(analysis, values, sweeps, &mut x, width),
@@ -253,7 +255,12 @@ impl Cholesky {
         let rows = x.nrows().max(1);
         parallel::chunks(&mut x.values, rows * WIDE, |_, values| {
             let given = values.to_vec();
-            let solved = self.solved(sweeps, values.len() / rows, |row, column| given[column * rows + row]);
+            let solved = self.solved(sweeps, values.len() / rows, |row, entries| {
+                entries
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(column, entry)| *entry = given[column * rows + row]);
+            });
             for (column, values) in values.chunks_exact_mut(rows).enumerate() {
                 values.iter_mut().enumerate().for_each(|(row, value)| *value = solved(row, column));
             }
@@ -273,13 +280,17 @@ impl Cholesky {
     /// Solves for some batches in one pass over the factor. All but the last must be full.
     pub fn solve_batches(&self, rhs: &[Batch]) -> Vec<Batch> {
         let width = rhs.iter().map(Batch::width).sum();
-        let solved =
-            self.solved(Sweeps::Both, width, |row, column| rhs[column / LANES].values[row][column % LANES]);
+        let solved = self.solved(Sweeps::Both, width, |row, entries| {
+            for (entries, batch) in entries.chunks_mut(LANES).zip(rhs) {
+                entries.iter_mut().zip(batch.values[row].0).for_each(|(entry, value)| *entry = value);
+            }
+        });
         let of_batch = |(index, batch): (usize, &Batch)| {
-            let lane = |row: usize, lane: usize| {
-                if lane < batch.width() { solved(row, index * LANES + lane) } else { 0.0 }
-            };
-            batch.map(|row, _| Lanes::from_fn(|own| lane(row, own)))
+            batch.map(|row, _| {
+                let mut lanes = Lanes::ZERO;
+                (0..batch.width()).for_each(|lane| lanes[lane] = solved(row, index * LANES + lane));
+                lanes
+            })
         };
         rhs.iter().enumerate().map(of_batch).collect()
     }
