@@ -14,6 +14,7 @@ use crate::sandbox::{Sandbox, blind_problems, number, on_all_cores};
 
 /// A run whose intervals cover fewer of the nodes is wrong.
 const WRONG_COVERAGE: f64 = 0.6;
+const REPORTED_SEED: u64 = 4;
 /// The mistakes that each problem gets, beside its clean run.
 const MISTAKES_PER_PROBLEM: usize = 2;
 const CORE_NOISE: f64 = 0.2;
@@ -198,13 +199,16 @@ fn a_sample_of_corrupted_problems_gets_no_tick_on_a_wrong_answer() {
     let combinations: Vec<usize> =
         (0..COMBINATIONS / 4).filter(|index| index / 3 % 3 == 1).step_by(2).collect();
     let score = study(&combinations, 0);
-    assert!(score.detection() == Some(1.0) && score.false_alarms == 0.0, "{score:?}");
+    assert!(score.missed == 0 && score.false_alarms == 0.0, "{score:?}");
+    // The fit survives every mistake there. In these small ones, a wrong logarithm does spoil it.
+    let score = study(&[1, 4, 19], REPORTED_SEED);
+    assert_eq!(score.detection(), Some(1.0), "{score:?}");
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn study_corruption() {
-    let seed = std::env::var("BFR_STUDY_SEED").map_or(4, |seed| seed.parse().unwrap());
+    let seed = std::env::var("BFR_STUDY_SEED").map_or(REPORTED_SEED, |seed| seed.parse().unwrap());
     let score = study(&(0..COMBINATIONS / 2).collect::<Vec<_>>(), seed);
     assert!(score.detection() >= Some(0.95) && score.false_alarms <= 0.05, "{score:?}");
 }

@@ -102,7 +102,11 @@ fn an_own_model_gets_its_range_and_its_outliers_as_a_served_one_does() {
     );
     sandbox.json("infer model.toml -o out");
     let [mean, std, _] = sandbox.posterior("out");
-    assert!(distance(&posterior.mean, &mean) < 1e-6 && distance(&posterior.std, &std) < 1e-6);
+    // A server counts as costly, and so gets fewer probes of its curvature. That moves the result, if only slightly.
+    let offset =
+        (0..INPUTS).map(|node| (posterior.mean[node] - mean[node]).abs() / std[node]).fold(0.0, f64::max);
+    let spread = distance(&posterior.std, &std);
+    assert!(offset < 0.05 && spread < 0.01, "{offset}, {spread}");
 }
 
 #[test]
