@@ -25,9 +25,12 @@ impl Batch {
         let columns: Vec<&[f64]> = columns.iter().map(AsRef::as_ref).collect();
         assert!((1..=LANES).contains(&columns.len()), "a batch holds 1 to {LANES} vectors");
         assert!(columns.iter().all(|c| c.len() == columns[0].len()), "a batch's vectors have equal lengths");
-        Self::from_rows(columns[0].len(), columns.len(), |row| {
-            Lanes::from_fn(|lane| columns.get(lane).map_or(0.0, |column| column[row]))
-        })
+        match columns[..] {
+            [a, b, c, d] => Self::from_rows(a.len(), LANES, |row| Lanes([a[row], b[row], c[row], d[row]])),
+            _ => Self::from_rows(columns[0].len(), columns.len(), |row| {
+                Lanes::from_fn(|lane| columns.get(lane).map_or(0.0, |column| column[row]))
+            }),
+        }
     }
 
     /// The length of each vector.
@@ -148,8 +151,22 @@ impl Mat {
 
     /// The inverse of [`Mat::batches`].
     pub fn from_batches(rows: usize, batches: &[Batch]) -> Self {
-        let columns = batches.iter().map(Batch::width).sum();
-        Self::zeros(rows, columns).map(|row, column, _| batches[column / LANES].values[row][column % LANES])
+        let mut matrix = Self::zeros(rows, batches.iter().map(Batch::width).sum());
+        for (batch, values) in batches.iter().zip(matrix.values.chunks_mut(LANES * rows.max(1))) {
+            // A task takes some rows of all the columns, so that the batch is read from memory once.
+            let mut columns: Vec<_> =
+                values.chunks_mut(rows).map(|column| column.chunks_mut(TASK_ROWS)).collect();
+            let tasks = batch
+                .values
+                .chunks(TASK_ROWS)
+                .map(|own| (own, Vec::from_iter(columns.iter_mut().flat_map(Iterator::next))));
+            parallel::each(tasks, |_, (own, parts)| {
+                for (lane, part) in parts.into_iter().enumerate() {
+                    part.iter_mut().zip(own).for_each(|(value, row)| *value = row[lane]);
+                }
+            });
+        }
+        matrix
     }
 }
 

@@ -52,7 +52,7 @@ impl Mat {
     }
 
     pub fn zeros(rows: usize, columns: usize) -> Self {
-        Self::new(rows, columns, vec![0.0; rows * columns])
+        Self::new(rows, columns, parallel::zeros(rows * columns))
     }
 
     /// Without columns, and with memory for some.

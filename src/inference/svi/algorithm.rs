@@ -198,12 +198,16 @@ impl Svi<'_> {
         let evaluated: Vec<Evaluated> = (0..noise.width()).map(evaluate).collect();
 
         // Step 3: ∇log p(x, y). Step 4 is the family's `elbo_gradient`.
-        let slope = |i: usize, sample: usize| {
-            evaluated
-                .get(sample)
-                .map_or(0.0, |own| gradients[(i, sample)] - own.hyper.prior() * forces[(i, sample)])
-        };
-        let log_joint_gradient = noise.map(|i, _| Lanes::from_fn(|sample| slope(i, sample)));
+        // A lane without a sample repeats the first, and is then masked.
+        let sample_in = |lane: usize| if lane < noise.width() { lane } else { 0 };
+        let precisions = Lanes::from_fn(|lane| evaluated[sample_in(lane)].hyper.prior());
+        let [gradients, forces] = [&gradients, &forces]
+            .map(|matrix| -> [&[f64]; LANES] { std::array::from_fn(|lane| matrix.column(sample_in(lane))) });
+        let mask = noise.mask();
+        let log_joint_gradient = noise.map(|i, _| {
+            (Lanes::from_fn(|lane| gradients[lane][i]) - precisions * Lanes::from_fn(|lane| forces[lane][i]))
+                * mask
+        });
         Ok((Draw { noise, deviations, log_joint_gradient }, evaluated))
     }
 
