@@ -45,6 +45,9 @@ pub struct Options {
     pub share_recovery: f64,
     /// The curvature correction holds while the field stays this close to where it was found, as the root mean square.
     pub correction_holds_within: f64,
+    /// At a high contrast, each new correction moves the field further than that. So after this many steps it holds within this.
+    pub late_steps: usize,
+    pub late_correction_holds_within: f64,
     /// The probes of that correction. Each costs a few flow solves in the data's space, and otherwise a solve with H.
     pub cheap_probes: ByMesh,
     pub krylov_probes: ByMesh,
@@ -127,6 +130,8 @@ impl Options {
         least_share: 1.0 / 64.0,
         share_recovery: 1.5,
         correction_holds_within: 0.1,
+        late_steps: 10,
+        late_correction_holds_within: 1.0,
         cheap_probes: ByMesh { small: 64, middling: 32, large: 32 },
         krylov_probes: ByMesh { small: 32, middling: 16, large: 8 },
         costly_probes: 16,
