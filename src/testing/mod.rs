@@ -1,6 +1,7 @@
 //! Problems and dense computations that the tests share.
 
 mod algebra;
+pub mod derivatives;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -5,6 +5,7 @@ use proptest::prelude::*;
 use crate::linalg::{Mat, relative_distance};
 use crate::model::{Accuracy, Prediction};
 use crate::problem::Problem;
+use crate::testing::derivatives::Differences;
 use crate::testing::{normals, problem, seeded};
 
 /// Every kind of load and of sensor, on curved cells.
@@ -31,12 +32,6 @@ fn fields(seed: u64, problem: &Problem, width: usize) -> Mat {
     normals(seed, problem.space.node_count(), width) * 0.4
 }
 
-/// At each field along its own direction.
-fn differences(problem: &Problem, x: &Mat, directions: &Mat) -> Mat {
-    let [above, below] = [1e-4, -1e-4].map(|step| predict(problem, &(x + directions * step), 1e-12));
-    (above - below) * 0.5e4
-}
-
 fn distance(found: &Mat, expected: &Mat) -> f64 {
     found.columns().zip(expected.columns()).map(|(a, b)| relative_distance(a, b)).fold(0.0, f64::max)
 }
@@ -47,19 +42,7 @@ proptest! {
     #[test]
     fn the_derivatives_match_central_differences_and_each_other(seed in 0..1000u64, dim in 2..=3usize, width in 1..=6usize) {
         let problem = everything(dim);
-        let x = fields(seed, &problem, width);
-        let directions = fields(seed + 1, &problem, width);
-        let weights = normals(seed + 2, problem.data.values.len(), width);
-        let own = problem.model.evaluate(&x, EXACT, Some(&|index, _| weights.column(index).to_vec())).unwrap().gradients;
-        prop_assert!(relative_distance(&own.dots(&directions), &weights.dots(&differences(&problem, &x, &directions))) < 1e-6);
-
-        // Later predictions must leave a linearisation as it is.
-        let model = problem.model.linearise(x.column(0), EXACT).unwrap().linearisation;
-        let expected = differences(&problem, &x.select_columns(&vec![0; width]), &directions);
-        for (found, expected) in model.push_forward(&directions).unwrap().columns().zip(expected.columns()) {
-            prop_assert!(relative_distance(found, expected) < 1e-6);
-        }
-        prop_assert!(relative_distance(&model.pull_back(&weights).unwrap().dots(&directions), &weights.dots(&expected)) < 1e-6);
+        Differences { problem: &problem, accuracy: EXACT, step: 1e-4 }.assert_matched(seed, &fields(seed, &problem, width));
     }
 
     #[test]

@@ -6,6 +6,7 @@ use super::shifts::Shifts;
 use crate::linalg::{Mat, dot, relative_distance};
 use crate::model::Accuracy;
 use crate::problem::Problem;
+use crate::testing::derivatives::Differences;
 use crate::testing::{assert_close, jacobian, normals, problem, seeded};
 
 const EXACT: Accuracy = Accuracy::uniform(1e-12);
@@ -62,12 +63,8 @@ fn unknowns(seed: u64, problem: &Problem, width: usize) -> Mat {
     normals(seed, problem.unknowns.count(), width) * 0.4
 }
 
-/// At each field along its own direction.
-fn differences(problem: &Problem, x: &Mat, directions: &Mat) -> Mat {
-    const STEP: f64 = 3e-4;
-    let [above, below] =
-        [STEP, -STEP].map(|step| problem.model.predict(&(x + directions * step), EXACT).unwrap());
-    (above - below) * (0.5 / STEP)
+fn differences<'a>(problem: &'a Problem) -> Differences<'a> {
+    Differences { problem, accuracy: EXACT, step: 3e-4 }
 }
 
 proptest! {
@@ -76,19 +73,7 @@ proptest! {
     #[test]
     fn the_derivatives_match_central_differences_and_each_other(seed in 0..1000u64, width in 1..=19usize) {
         for problem in (0..4).map(everything) {
-            let x = unknowns(seed, &problem, width);
-            let directions = unknowns(seed + 1, &problem, width);
-            let weights = normals(seed + 2, problem.data.values.len(), width);
-            let own = problem.model.evaluate(&x, EXACT, Some(&|index, _| weights.column(index).to_vec())).unwrap().gradients;
-            prop_assert!(relative_distance(&own.dots(&directions), &weights.dots(&differences(&problem, &x, &directions))) < 1e-6);
-
-            // Later predictions must leave a linearisation as it is.
-            let model = problem.model.linearise(x.column(0), EXACT).unwrap().linearisation;
-            let expected = differences(&problem, &x.select_columns(&vec![0; width]), &directions);
-            for (found, expected) in model.push_forward(&directions).unwrap().columns().zip(expected.columns()) {
-                prop_assert!(relative_distance(found, expected) < 1e-6);
-            }
-            prop_assert!(relative_distance(&model.pull_back(&weights).unwrap().dots(&directions), &weights.dots(&expected)) < 1e-6);
+            differences(&problem).assert_matched(seed, &unknowns(seed, &problem, width));
         }
     }
 
@@ -115,7 +100,7 @@ fn each_scalar_has_its_own_derivative_and_reciprocity_gives_the_same_rows() {
         let rows: Vec<usize> = (0..problem.data.values.len()).collect();
         assert_close(&model.gradients(&rows).unwrap().unwrap().transpose().to_owned(), &by_adjoints, 1e-9);
         for (index, scalar) in problem.unknowns.indexed() {
-            let expected = differences(&problem, &x, &Mat::picks(x.nrows(), &[index])).into_values();
+            let expected = differences(&problem).along(&x, &Mat::picks(x.nrows(), &[index])).into_values();
             assert!(
                 dot(&expected, &expected) > 0.0
                     && relative_distance(by_adjoints.column(index), &expected) < 1e-6,
