@@ -40,14 +40,11 @@ pub struct Options {
     pub patience: usize,
     /// On more unknowns than this, the range that a coarser mesh has found stays.
     pub range_search_limit: usize,
-    /// An update that overshoots is damped to no less than this share, which then grows back by at most this factor a round.
+    /// An update that overshoots is damped to no less than this share, and a precision's grows back by at most this factor a round.
     pub least_share: f64,
     pub share_recovery: f64,
     /// The curvature correction holds while the field stays this close to where it was found, as the root mean square.
     pub correction_holds_within: f64,
-    /// At a high contrast, each new correction moves the field further than that. So after this many steps it holds within this.
-    pub late_steps: usize,
-    pub late_correction_holds_within: f64,
     /// The probes of that correction. Each costs a few flow solves in the data's space, and otherwise a solve with H.
     pub cheap_probes: ByMesh,
     pub krylov_probes: ByMesh,
@@ -56,6 +53,18 @@ pub struct Options {
     /// The most that a central difference changes log k at any node: for the correction, and for the bias of the draws.
     pub probe_reach: f64,
     pub bias_reach: f64,
+    /// Where the model cannot solve, such a difference is taken over these shares of its steps instead, one after the other.
+    pub retreats: [f64; 2],
+
+    // Outliers.
+    /// One round discounts those that are at least this share of the worst one, which may have dragged the others along.
+    pub share_of_worst: f64,
+    /// The largest share of a group that can be outliers.
+    pub most_outliers: f64,
+    /// The largest discount. The noise that an outlier is weighed against may still be swollen by it.
+    pub largest_discount: f64,
+    /// A measurement that has been cleared this often stays in.
+    pub most_clearings: f64,
 
     // The line search.
     /// No step changes log k at any node by more than this, since the linearisation would not hold.
@@ -130,13 +139,17 @@ impl Options {
         least_share: 1.0 / 64.0,
         share_recovery: 1.5,
         correction_holds_within: 0.1,
-        late_steps: 10,
-        late_correction_holds_within: 1.0,
         cheap_probes: ByMesh { small: 64, middling: 32, large: 32 },
         krylov_probes: ByMesh { small: 32, middling: 16, large: 8 },
         costly_probes: 16,
         probe_reach: 0.3,
         bias_reach: 1.5,
+        retreats: [0.25, 0.05],
+
+        share_of_worst: 0.7,
+        most_outliers: 0.25,
+        largest_discount: 0.01,
+        most_clearings: 2.0,
 
         longest_step: 3.0,
         trials: 8,

@@ -18,9 +18,6 @@ use crate::linalg::{self, Mat, dense, runs};
 use crate::model::{Accuracy, Evaluation, Hyper, Weigh, tasks};
 use crate::timing;
 
-/// Where the model cannot solve, a difference is taken over these shares of its steps instead, one after the other.
-const RETREATS: [f64; 2] = [0.25, 0.05];
-
 /// The model on both sides of a centre.
 struct Sides {
     above: Evaluation,
@@ -52,7 +49,7 @@ impl Sides {
             Err(failure) if failure.recoverable => attempt(share),
             last => last,
         };
-        Ok(RETREATS.into_iter().fold(attempt(1.0), retreat)?)
+        Ok(target.options.retreats.into_iter().fold(attempt(1.0), retreat)?)
     }
 }
 

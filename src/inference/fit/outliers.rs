@@ -4,8 +4,8 @@
 //! what the others predict for it. Within a threshold the noise is normal, and clean data get the Gaussian posterior.
 //! Beyond it, a measurement has the weight of a Student-t's tail.
 
-use crate::inference::Target;
 use crate::inference::posterior::{Estimate, LARGEST_LEVERAGE, LeftOut};
+use crate::inference::{Options, Target};
 use crate::linalg::{self, normal};
 use crate::model::{Data, discount};
 
@@ -13,14 +13,6 @@ use crate::model::{Data, discount};
 const FALSE_ALARM: f64 = 0.001;
 /// Outliers swell the learned noise and so hide each other. The median is trusted to undo that from this many measurements on.
 const LEAST_FOR_MEDIAN: usize = 8;
-/// One round discounts those that are at least this share of the worst one, which may have dragged the others along.
-const SHARE_OF_WORST: f64 = 0.7;
-/// The largest share of a group that can be outliers.
-const MOST_OUTLIERS: f64 = 0.25;
-/// The largest discount. The noise that an outlier is weighed against may still be swollen by it.
-const LARGEST_DISCOUNT: f64 = 0.01;
-/// A measurement that has been cleared this often stays in.
-const MOST_CLEARINGS: f64 = 2.0;
 
 /// The score beyond which a measurement is an outlier: a quantile of Student's t, since the scale is learned from
 /// the group's others. The formula is an approximation, within 2 % from eight degrees of freedom on.
@@ -62,28 +54,36 @@ pub struct Screen {
 
 impl Screen {
     /// The measurements of a group that are to be discounted next.
-    fn suspects(&self, data: &Data, left_out: &LeftOut, group: usize, doubt: f64) -> Vec<usize> {
+    fn suspects(
+        &self,
+        options: &Options,
+        data: &Data,
+        left_out: &LeftOut,
+        group: usize,
+        doubt: f64,
+    ) -> Vec<usize> {
         let all = || data.fitted_rows().filter(move |&row| data.group_of[row] == group);
         let size = |row: usize| left_out.score(row).abs();
         let mut rows: Vec<usize> = all().filter(|&row| !data.is_outlier(row)).collect();
         let scale = scale(&rows.iter().map(|&row| size(row)).collect::<Vec<_>>());
-        let room =
-            ((MOST_OUTLIERS * all().count() as f64) as usize).saturating_sub(all().count() - rows.len());
+        let room = ((options.most_outliers * all().count() as f64) as usize)
+            .saturating_sub(all().count() - rows.len());
         let threshold = threshold(data, group);
         // If most residuals are too large, it is the noise or the model that is wrong.
         let scale_for = |row: usize| if self.clearings[row] == 0.0 { scale } else { scale.max(1.0) };
         // A measurement that was given a mean leverage may have none, and the median those of others that have more.
         let spare = 1.0 - doubt.min(LARGEST_LEVERAGE);
         let limit = |row: usize| threshold * (scale_for(row) / spare).min(scale.max(1.0) / spare.sqrt());
-        rows.retain(|&row| size(row) > limit(row) && self.clearings[row] < MOST_CLEARINGS);
+        rows.retain(|&row| size(row) > limit(row) && self.clearings[row] < options.most_clearings);
         rows.sort_by(|&a, &b| size(b).total_cmp(&size(a)));
         let worst = rows.first().map_or(0.0, |&row| size(row));
-        rows.into_iter().take_while(|&row| size(row) >= SHARE_OF_WORST * worst).take(room).collect()
+        rows.into_iter().take_while(|&row| size(row) >= options.share_of_worst * worst).take(room).collect()
     }
 
     /// The discounts after one round. `doubts` are those of the evidence.
     fn discounts(
         &mut self,
+        options: &Options,
         data: &Data,
         precisions: &[f64],
         left_out: &LeftOut,
@@ -94,11 +94,11 @@ impl Screen {
         let mut discounts = data.discounts.clone();
         let weigh = |row: usize| {
             discount(left_out.residuals[row].abs() / data.noise_variance(precisions, row).sqrt())
-                .min(LARGEST_DISCOUNT)
+                .min(options.largest_discount)
         };
         for group in 0..data.groups.len() {
             let suspects = if look == Look::Closely && data.groups[group].is_screened {
-                self.suspects(data, left_out, group, doubts[group])
+                self.suspects(options, data, left_out, group, doubts[group])
             } else {
                 Vec::new()
             };
@@ -116,8 +116,14 @@ impl Screen {
 
     /// Gives an estimate those discounts, and returns whether they have changed enough to change the fit.
     pub fn revise(&mut self, target: &Target, estimate: &mut Estimate, doubts: &[f64], look: Look) -> bool {
-        estimate.discounts =
-            self.discounts(target.data, estimate.hyper.noise(), &estimate.left_out, doubts, look);
+        estimate.discounts = self.discounts(
+            target.options,
+            target.data,
+            estimate.hyper.noise(),
+            &estimate.left_out,
+            doubts,
+            look,
+        );
         let differs =
             |(new, old): (&f64, &f64)| (new / old).ln().abs() > target.options.settled_discount.ln();
         estimate.discounts.iter().zip(&target.data.discounts).any(differs)
@@ -145,9 +151,13 @@ mod tests {
         residuals[..2].copy_from_slice(&[3.0, -2.9]);
         let left_out = LeftOut { residuals, variances: vec![1.0; 20] };
         let mut screen = Screen::default();
-        assert_eq!(screen.discounts(&data, &[1.0], &left_out, &[0.0], Look::Back), [1.0; 20]);
+        assert_eq!(
+            screen.discounts(&Options::DEFAULT, &data, &[1.0], &left_out, &[0.0], Look::Back),
+            [1.0; 20]
+        );
         for expected in [&[0, 1, 5][..], &[]] {
-            data.discounts = screen.discounts(&data, &[1.0], &left_out, &[0.0], Look::Closely);
+            data.discounts =
+                screen.discounts(&Options::DEFAULT, &data, &[1.0], &left_out, &[0.0], Look::Closely);
             assert_eq!((0..20).filter(|&row| data.is_outlier(row)).collect::<Vec<_>>(), expected);
         }
     }

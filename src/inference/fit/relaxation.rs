@@ -78,10 +78,14 @@ impl Correction {
     }
 
     /// Moves towards the gradient that was found at a field. Revisions are compared along the field's own response.
+    ///
+    /// The share never grows back. The correction is bounded, so it changes steeply in some places and hardly in others. A
+    /// share that grew where it is flat would throw the field across the steep place again.
     pub fn follow(&mut self, options: &Options, found: &[f64], field: &[f64]) {
         let change = difference(found, &self.gradient);
         let moved = difference(field, &self.last_field);
-        self.share = aitken(options, self.share, dot(&change, &moved) / dot(&self.last_change, &moved));
+        let ratio = dot(&change, &moved) / dot(&self.last_change, &moved);
+        self.share = aitken(options, self.share, ratio).min(self.share);
         linalg::add_scaled(&mut self.gradient, self.share, &change);
         self.last_change = change;
         self.last_field = field.to_vec();
@@ -101,6 +105,16 @@ mod tests {
             correction.follow(&Options::DEFAULT, &[1.0 - 3.0 * field[0]], &field);
         }
         assert_eq!(correction.gradient, [0.25]);
+    }
+
+    #[test]
+    fn a_correction_that_is_steep_at_its_fixed_point_and_flat_beside_it_comes_to_rest() {
+        let mut correction = Correction::given(vec![2.0]);
+        for round in 0..12 {
+            let field = correction.gradient.clone();
+            assert!(round < 8 || field[0].abs() < 0.005, "round {round}: {field:?}");
+            correction.follow(&Options::DEFAULT, &[-(50.0 * field[0]).tanh()], &field);
+        }
     }
 
     #[test]

@@ -108,12 +108,8 @@ impl State {
         accuracy: Accuracy,
     ) -> Result<()> {
         let estimate = &self.estimate;
-        let options = target.options;
-        let is_late = self.steps > options.late_steps;
-        let holds_within =
-            if is_late { options.late_correction_holds_within } else { options.correction_holds_within };
         let is_due = match self.correction.distance_from(&estimate.mean) {
-            Some(distance) => distance > holds_within,
+            Some(distance) => distance > target.options.correction_holds_within,
             None => self.phase == Phase::Centre,
         };
         if is_due {
