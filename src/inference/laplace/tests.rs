@@ -151,13 +151,21 @@ fn the_data_space_answers_where_conjugate_gradients_fail_if_it_fits_in_memory() 
     let (centre, exact) = dense_at_centre(&outcome);
     let single = Approximation { centre, components: vec![outcome.fit.estimate.hyper.clone()] };
     let options = Options { most_iterations: 1, ..Options::DEFAULT };
-    let product = |spare_bytes: f64| {
+    let mixture = |spare_bytes: f64| {
         let target = Target { options: &options, spare_bytes, ..outcome.problem.target() };
-        Mixture::new(&target, &outcome.fit.estimate, &single)?.apply(&Mat::identity(81))
+        Mixture::new(&target, &outcome.fit.estimate, &single).unwrap()
     };
-    assert!(matches!(product(0.0), Err(InferenceError::Solve(SolveError::NotConverged { .. }))));
+    let stream = Stream::new(0, Purpose::PosteriorSample);
+    for failed in [mixture(0.0).apply(&Mat::identity(81)), mixture(0.0).draw(stream, 0..4)] {
+        assert!(matches!(failed, Err(InferenceError::Solve(SolveError::NotConverged { .. }))));
+    }
+    let roomy = mixture(f64::INFINITY);
     // Its Jacobian is only as accurate as products need to be.
-    assert_close(&product(f64::INFINITY).unwrap(), &exact, 5e-3);
+    assert_close(&roomy.apply(&Mat::identity(81)).unwrap(), &exact, 5e-3);
+
+    let draws = roomy.draw(stream, 0..2000).unwrap();
+    assert_sampled_from(&draws, &exact);
+    assert_close(&roomy.draw(stream, 6..9).unwrap(), &draws.subcols(6..9).to_owned(), 1e-9);
 }
 
 /// A model that is a matrix.

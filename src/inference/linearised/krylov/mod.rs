@@ -6,12 +6,12 @@ mod hessian;
 mod preconditioner;
 mod solver;
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::ops::Range;
 
 pub use formed::Formed;
 pub use hessian::Hessian;
-use solver::Solver;
+use solver::{Solver, Task};
 
 use super::data_space::{self, DataSpace, Linear, Remainder, Rows};
 use super::{Evidence, Integration, Linearised, Need, Purpose, Step, Subspace, component_of, lazily};
@@ -34,6 +34,11 @@ pub struct Krylov<'a> {
     solver: OnceCell<Solver<'a>>,
     /// The same posterior in the data's space: if a sketch would hold every row anyway, or once a solve has failed.
     exact: OnceCell<DataSpace<'a>>,
+    has_solve_failed: Cell<bool>,
+}
+
+fn is_unconverged(error: &InferenceError) -> bool {
+    matches!(error, InferenceError::Solve(SolveError::NotConverged { .. }))
 }
 
 impl<'a> Krylov<'a> {
@@ -52,6 +57,7 @@ impl<'a> Krylov<'a> {
             purpose,
             solver: OnceCell::new(),
             exact: OnceCell::new(),
+            has_solve_failed: Cell::new(false),
         }
     }
 
@@ -70,6 +76,41 @@ impl<'a> Krylov<'a> {
         (self.target.data.fitted_rows().count() <= self.target.options.sketch_rows)
             .then(|| self.exact())
             .transpose()
+    }
+
+    /// Conjugate gradients can fail where very precise data leave some directions free. The data's space then takes over,
+    /// if it fits in memory.
+    fn can_fall_back(&self) -> bool {
+        data_space::can_form_jacobian(&self.target)
+            && data_space::bytes(&self.target) <= self.target.spare_bytes
+    }
+
+    /// The columns of some independent tasks, each of which is done `exactly` if it has to fall back. That
+    /// leaves the others as they are, so no result depends on which tasks are begun together.
+    fn by_tasks(
+        &self,
+        all: Vec<Range<usize>>,
+        iterate: &(dyn Fn(Task, Range<usize>) -> Result<Mat> + Sync),
+        exactly: &dyn Fn(&DataSpace, Range<usize>) -> Result<Mat>,
+    ) -> Result<Mat> {
+        let rows = self.centre.len();
+        let can_fall_back = self.can_fall_back();
+        // A task that fails may be on another thread or rank, and says so by its values.
+        let mut columns =
+            self.solver()?.each(all.clone(), &|task, some| match iterate(task, some.clone()) {
+                Err(error) if can_fall_back && is_unconverged(&error) => {
+                    Ok(Mat::from_fn(rows, some.len(), |_, _| f64::NAN))
+                }
+                outcome => outcome,
+            })?;
+        let first = all.first().map_or(0, |some| some.start);
+        for some in all {
+            if columns[(0, some.start - first)].is_nan() {
+                let places = Vec::from_iter(some.start - first..some.end - first);
+                columns.set_columns(&places, &exactly(self.exact()?, some)?);
+            }
+        }
+        Ok(columns)
     }
 
     fn at_centre(&self, hyper: &Hyper) -> Result<Point> {
@@ -139,11 +180,14 @@ impl Linearised for Krylov<'_> {
     }
 
     fn gain(&self, changes: &Mat, need: Need) -> Result<Mat> {
-        let solver = self.solver()?;
-        solver.each(runs(0..changes.ncols(), NARROW), &|task, some| {
-            let rhs = task.hessian.weigh(task.jacobian, changes.subcols(some).to_owned())?;
-            task.solve(rhs, need, task.options.draw_residual)
-        })
+        let part = |some: Range<usize>| changes.subcols(some).to_owned();
+        self.by_tasks(
+            runs(0..changes.ncols(), NARROW).collect(),
+            &|task, some| {
+                task.solve(task.hessian.weigh(task.jacobian, part(some))?, need, task.options.draw_residual)
+            },
+            &|exact, some| exact.gain(&part(some), need),
+        )
     }
 
     fn leading_rows(&self, count: usize) -> Result<Mat> {
@@ -170,36 +214,35 @@ impl Linearised for Krylov<'_> {
         )
     }
 
-    /// Conjugate gradients can fail where very precise data leave a few directions free. The data's space then takes over,
-    /// if it fits in memory.
+    /// Once it has fallen back, it stays with the data's space.
     fn solve(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat> {
-        if let Some(exact) = self.exact.get() {
-            return exact.solve(components, x, need);
-        }
-        let target = &self.target;
-        match self.solver()?.mean_solution(components, x, need) {
-            Err(InferenceError::Solve(SolveError::NotConverged { .. }))
-                if data_space::can_form_jacobian(target)
-                    && data_space::bytes(target) <= target.spare_bytes =>
-            {
-                self.exact()?.solve(components, x, need)
+        if !self.has_solve_failed.get() {
+            match self.solver()?.mean_solution(components, x, need) {
+                Err(error) if is_unconverged(&error) && self.can_fall_back() => {
+                    self.has_solve_failed.set(true)
+                }
+                outcome => return outcome,
             }
-            outcome => outcome,
         }
+        self.exact()?.solve(components, x, need)
     }
 
     fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>) -> Result<Mat> {
         let hessians: Vec<Hessian> =
             components.iter().map(|hyper| Hessian::new(&self.target, hyper)).collect::<Result<_>>()?;
         let aligned = runs(samples.start / NARROW * NARROW..samples.end, NARROW);
-        self.solver()?.each(aligned.map(|some| some.start.max(samples.start)..some.end), &|task, some| {
-            let task = task.with(&hessians[component_of(some.start, hessians.len())]);
-            task.solve(
-                task.hessian.draw(task.jacobian, stream, some)?,
-                Need::Firm,
-                task.options.draw_residual,
-            )
-        })
+        self.by_tasks(
+            aligned.map(|some| some.start.max(samples.start)..some.end).collect(),
+            &|task, some| {
+                let task = task.with(&hessians[component_of(some.start, hessians.len())]);
+                task.solve(
+                    task.hessian.draw(task.jacobian, stream, some)?,
+                    Need::Firm,
+                    task.options.draw_residual,
+                )
+            },
+            &|exact, some| exact.draw(components, stream, some),
+        )
     }
 
     fn blind(&self) -> Result<Option<&Subspace>> {
