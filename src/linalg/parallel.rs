@@ -43,11 +43,13 @@ pub fn each<T: Send>(items: impl IntoIterator<Item = T>, work: impl Fn(usize, T)
 }
 
 /// Has another thread do a serial task while this one does some work, whose own loops get the remaining threads.
-pub fn beside<T>(task: impl FnOnce() + Send, work: impl FnOnce() -> T) -> T {
-    rayon::in_place_scope(|scope| {
-        scope.spawn(|_| task());
+pub fn beside<S: Send, T>(task: impl FnOnce() -> S + Send, work: impl FnOnce() -> T) -> (S, T) {
+    let mut of_task = None;
+    let of_work = rayon::in_place_scope(|scope| {
+        scope.spawn(|_| of_task = Some(crate::timing::muted(task)));
         work()
-    })
+    });
+    (of_task.expect("a scope ends after its tasks"), of_work)
 }
 
 /// Makes each run of `size` values a task. `work` gets the index of the run's first value.

@@ -63,11 +63,11 @@ pub trait Discretised: Sync {
 }
 
 /// Gives some draws of a stream.
-pub type Drawing<'a> = Box<dyn Fn(Stream, Range<usize>) -> Mat + Sync + 'a>;
+pub type Drawing<'a> = Box<dyn Fn(Stream, Range<usize>) -> Mat + Send + Sync + 'a>;
 
 /// What is cheap to know of the inverse of a symmetric positive definite matrix.
 pub struct Preconditioner<'a> {
-    pub solve: Box<dyn Fn(&Mat) -> Mat + Sync + 'a>,
+    pub solve: Box<dyn Fn(&Mat) -> Mat + Send + Sync + 'a>,
     /// Draws at the nodes with roughly that inverse as their covariance.
     pub draw: Option<Drawing<'a>>,
 }

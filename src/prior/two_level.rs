@@ -69,9 +69,8 @@ impl<'a> TwoLevel<'a> {
             return coarse(residual).map(|i, value| value + smooth.values[i]);
         }
         // The coarse solve takes one thread, and leaves the others to the mass matrix.
-        let mut mass = Batch::zeros(0, smooth.width());
         let load = smooth.map(|i, value| value * self.shift[i]);
-        let mut middle = parallel::beside(|| mass = self.prior.mass.apply(&smooth), || coarse(&load));
+        let (mass, mut middle) = parallel::beside(|| self.prior.mass.apply(&smooth), || coarse(&load));
         middle.update(|i, value| value * self.shift[i] + mass.values[i]);
         self.smooth(middle)
     }

@@ -124,10 +124,10 @@ impl Svi<'_> {
         let is_due = self.settings.natural_gradient == NaturalGradient::Full
             && self.state.elbos.len().is_multiple_of(FISHER_INTERVAL);
         let factor = self.state.family.inverted_for_fisher().filter(|_| is_due);
-        let mut variances = None;
         // Takahashi's recursion is serial, but needs nothing from the samples.
-        let (draws, samples) =
-            parallel::beside(|| variances = factor.map(Lower::takahashi_variances), || self.sample(target))?;
+        let (variances, sampled) =
+            parallel::beside(|| factor.map(Lower::takahashi_variances), || self.sample(target));
+        let (draws, samples) = sampled?;
         if let Some((variances, factor)) = variances.zip(self.state.family.factor_mut()) {
             factor.training.variances = variances;
         }

@@ -7,7 +7,7 @@ use super::linear::Linear;
 use crate::inference::Result;
 use crate::inference::posterior::Ridge;
 use crate::inference::target::hyperprior::{self, Balance, RANGE_SPREAD};
-use crate::model::{Hyper, Precision, RANGE_STEPS};
+use crate::model::{Hyper, Precision, RANGE_STEPS, Shape};
 
 /// The precisions get this many updates to change by less than this in their logarithms.
 const SWEEPS: usize = 40;
@@ -99,6 +99,7 @@ impl Linear<'_> {
         let reach = f64::from(REACH);
         for _ in 0..RANGE_MOVES {
             let middle = best.shape().range.clamp(REACH - RANGE_STEPS, RANGE_STEPS - REACH);
+            self.prepare(&[middle - REACH, middle + REACH].map(|range| Shape { range }))?;
             let (shorter, below) = top(middle - REACH, &best)?;
             let (longer, above) = top(middle + REACH, &best)?;
             let curvature =

@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use super::kernel::Kernel;
 use super::rows::Rows;
-use super::slice::Slice;
+use super::slice::{Slice, Split};
 use crate::inference::target::hyperprior;
 use crate::inference::{Result, Target};
+use crate::linalg::parallel;
 use crate::model::{Hyper, Shape};
+use crate::timing;
 
 pub struct Linear<'a> {
     pub(super) target: Target<'a>,
@@ -23,13 +25,26 @@ impl<'a> Linear<'a> {
         Self { target: *target, rows, slices: RefCell::default() }
     }
 
+    /// Makes the slices that some shapes lack. A prior's first solve factors it on one thread, so those go side by side.
+    pub(super) fn prepare(&self, shapes: &[Shape]) -> Result<()> {
+        let priors = self.target.priors;
+        let missing: Vec<Shape> =
+            shapes.iter().copied().filter(|shape| !self.slices.borrow().contains_key(shape)).collect();
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let _timer = timing::parallel("prior covariance");
+        let splits = parallel::tasks(missing.len(), |index| Split::new(priors.member(missing[index])));
+        for (shape, split) in missing.into_iter().zip(splits) {
+            let slice = Slice::new(&self.target, &self.rows.jacobian, split?)?;
+            self.slices.borrow_mut().insert(shape, Arc::new(slice));
+        }
+        Ok(())
+    }
+
     pub fn kernel(&self, hyper: &Hyper) -> Result<Kernel<'a>> {
-        let known = self.slices.borrow().get(&hyper.shape()).cloned();
-        let slice = match known {
-            Some(slice) => slice,
-            None => Arc::new(Slice::new(&self.target, &self.rows.jacobian, hyper.shape())?),
-        };
-        self.slices.borrow_mut().insert(hyper.shape(), slice.clone());
+        self.prepare(&[hyper.shape()])?;
+        let slice = self.slices.borrow()[&hyper.shape()].clone();
         Kernel::new(&self.target, &self.rows, slice, hyper)
     }
 

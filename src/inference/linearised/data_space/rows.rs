@@ -50,7 +50,7 @@ impl Rows {
     ) -> Result<Self> {
         let _timer = timing::parallel("sketch of the Jacobian");
         let roots: Vec<f64> = target.row_precisions(hyper.noise()).into_iter().map(f64::sqrt).collect();
-        let split = Split::new(target, hyper.shape())?;
+        let split = Split::new(target.priors.member(hyper.shape()))?;
         let jacobian = &*prediction.linearisation;
         let stream = Stream { iteration: 2, ..Stream::new(target.seed, Purpose::Probe) };
         // The split leaves out the level and the scalars, so they take the first columns.

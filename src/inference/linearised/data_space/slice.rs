@@ -2,7 +2,7 @@
 
 use crate::inference::{Result, Target};
 use crate::linalg::{Mat, View, dense, runs};
-use crate::model::{Prior, Shape};
+use crate::model::Prior;
 use crate::timing;
 
 /// Columns of G that are formed at a time.
@@ -25,8 +25,7 @@ fn without(x: Mat, along: &[f64], weights: &[f64]) -> Mat {
 }
 
 impl<'a> Split<'a> {
-    pub fn new(target: &Target<'a>, shape: Shape) -> Result<Self> {
-        let prior = target.priors.member(shape);
+    pub fn new(prior: &'a dyn Prior) -> Result<Self> {
         let shares = Mat::of(prior.volumes()).scaled(prior.volumes().iter().sum::<f64>().recip());
         let covariances = prior.apply_covariance(shares.clone())?;
         let level_variance = covariances.dots(&shares)[0];
@@ -63,9 +62,8 @@ pub struct Slice<'a> {
 
 impl<'a> Slice<'a> {
     /// `jacobian` is Jᵀ.
-    pub fn new(target: &Target<'a>, jacobian: &Mat, shape: Shape) -> Result<Self> {
+    pub fn new(target: &Target<'a>, jacobian: &Mat, split: Split<'a>) -> Result<Self> {
         let _timer = timing::parallel("low-rank algebra");
-        let split = Split::new(target, shape)?;
         let count = jacobian.ncols();
         let roots = split.respond_transposed(jacobian.clone())?;
         let mut lower = Mat::zeros(count, count);

@@ -79,10 +79,20 @@ impl<'a> Preconditioner<'a> {
             .collect();
         let most = (SKETCH_ENTRIES / dimension).clamp(LEAST_SKETCH, LARGEST_SKETCH);
         let sketched = distant.iter().filter(|&&root| root > 0.0).count().min(most);
+        let projection = Projection::of(target);
+        let images_of = |directions: &Mat| {
+            side_by_side::columns(target, jacobian, wide(target, directions.ncols()), &|jacobian, some| {
+                Ok(projection.transposed(hessian.apply(jacobian, &directions.subcols(some).to_owned())?))
+            })
+        };
+        let blind = projection.apply(blind_directions(target, jacobian, purpose));
+        let prior = density.prior;
+        // The factor takes one thread, and these products do not need it.
+        let (local, blind_images) = parallel::beside(|| prior.preconditioner(&rows), || images_of(&blind));
         let this = Self {
             unknowns: target.unknowns(),
-            projection: Projection::of(target),
-            local: density.prior.preconditioner(&rows)?,
+            projection,
+            local: local?,
             variance: hyper.prior().recip(),
             deflated: None,
             is_local: sketched == 0,
@@ -96,11 +106,9 @@ impl<'a> Preconditioner<'a> {
                     jacobian.pull_back(&stream.normals(distant.len(), some).scaled_rows(&distant))?,
                 ))
             })?;
-        directions.append(this.projection.apply(blind_directions(target, jacobian, purpose)).view());
-        let images =
-            side_by_side::columns(target, jacobian, wide(target, directions.ncols()), &|jacobian, some| {
-                Ok(this.projection.transposed(hessian.apply(jacobian, &directions.subcols(some).to_owned())?))
-            })?;
+        let mut images = images_of(&directions)?;
+        directions.append(blind.view());
+        images.append(blind_images?.view());
         Ok(Self { deflated: Subspace::new(directions, images), ..this })
     }
 
