@@ -11,7 +11,7 @@ pub enum Phase {
     Descent,
     /// The field has come from a coarser mesh, and one round takes out the interpolation's error.
     Arrival,
-    /// The range is searched for, until it stays.
+    /// The range is searched for, until it settles.
     Range,
     /// The curvature correction is found, which turns the mode into the centre.
     Centre,
@@ -28,8 +28,8 @@ pub enum Distance {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
-    /// The search has kept the range, or there is none to search for.
-    RangeStayed,
+    /// The range has moved by no more than its standard deviation, or there is none to search for.
+    RangeSettled,
     Stepped(Distance),
     /// The outliers have changed, and with them the problem.
     NewOutliers(Distance),
@@ -40,12 +40,12 @@ pub enum Outcome {
 impl Phase {
     pub fn after(self, outcome: Outcome) -> Self {
         use Distance::{Far, Settled};
-        use Outcome::{NewOutliers, RangeStayed, Stepped, Stuck};
+        use Outcome::{NewOutliers, RangeSettled, Stepped, Stuck};
         match (self, outcome) {
             (Self::Ended(_), _) => self,
             (_, Stuck) => Self::Ended(Stop::Stalled),
-            (Self::Range, RangeStayed) => Self::Centre,
-            (_, RangeStayed) => self,
+            (Self::Range, RangeSettled) => Self::Centre,
+            (_, RangeSettled) => self,
             (Self::Arrival, _) => Self::Range,
             (_, NewOutliers(Far)) | (Self::Descent, Stepped(Far)) => Self::Descent,
             (_, NewOutliers(_)) | (Self::Descent | Self::Range, Stepped(_)) => Self::Range,
@@ -69,17 +69,17 @@ mod tests {
 
     #[test]
     fn a_fit_descends_then_finds_its_range_and_then_its_centre() {
-        assert_eq!(after(Phase::Descent, &[Stepped(Far), RangeStayed, Stepped(Far)]), Phase::Descent);
+        assert_eq!(after(Phase::Descent, &[Stepped(Far), RangeSettled, Stepped(Far)]), Phase::Descent);
         assert_eq!(after(Phase::Descent, &[Stepped(Near), Stepped(Settled), Stepped(Far)]), Phase::Range);
-        assert_eq!(after(Phase::Range, &[RangeStayed, Stepped(Far), Stepped(Near)]), Phase::Centre);
-        assert_eq!(after(Phase::Arrival, &[NewOutliers(Far), RangeStayed, Stepped(Settled)]), CONVERGED);
+        assert_eq!(after(Phase::Range, &[RangeSettled, Stepped(Far), Stepped(Near)]), Phase::Centre);
+        assert_eq!(after(Phase::Arrival, &[NewOutliers(Far), RangeSettled, Stepped(Settled)]), CONVERGED);
     }
 
     #[test]
     fn only_a_settled_round_with_the_correction_and_the_same_outliers_converges() {
         let distances = [Far, Near, Settled];
         for phase in [Phase::Descent, Phase::Arrival, Phase::Range, Phase::Centre] {
-            for outcome in [distances.map(Stepped), distances.map(NewOutliers), [RangeStayed; 3]].concat() {
+            for outcome in [distances.map(Stepped), distances.map(NewOutliers), [RangeSettled; 3]].concat() {
                 assert_eq!(
                     phase.after(outcome) == CONVERGED,
                     (phase, outcome) == (Phase::Centre, Stepped(Settled))

@@ -90,11 +90,13 @@ impl State {
             posterior.best_precisions()?
         };
         let hyper = self.relaxation.follow(target, &estimate.hyper, wanted);
-        let has_range_stayed = hyper.shape() == estimate.hyper.shape();
+        // A search is costly, and one more would only move the range within its own uncertainty.
+        let stride = hyper.shape().range.abs_diff(estimate.hyper.shape().range);
+        let has_range_settled = f64::from(stride) <= estimate.ridge.spread;
         posterior.move_to(&hyper);
         estimate.hyper = hyper;
-        if has_range_stayed {
-            self.enter(Outcome::RangeStayed);
+        if has_range_settled {
+            self.enter(Outcome::RangeSettled);
         }
         Ok(())
     }
