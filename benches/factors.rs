@@ -110,7 +110,18 @@ fn sparse_product(name: &str, matrix: &Csr) {
     );
 }
 
-/// Both solves with the variational factor. `faer` has it in single precision throughout, which only favours it.
+/// Both solves by `faer`, in whichever layout it is faster in.
+fn solves_by_faer<T: faer::traits::RealField>(lower: SparseColMatRef<u32, T>) -> f64 {
+    let solve = |mut x: faer::MatMut<T>| {
+        triangular_solve::solve_lower_triangular_in_place(lower, Conj::No, x.as_mut(), Par::Seq);
+        triangular_solve::solve_lower_triangular_transpose_in_place(lower, Conj::No, x, Par::Seq);
+    };
+    let by_columns = seconds(|| solve(Mat::ones(lower.nrows(), LANES).as_mut()));
+    by_columns.min(seconds(|| solve(Mat::ones(LANES, lower.nrows()).as_mut().transpose_mut())))
+}
+
+/// Both solves with the variational factor. Ours stores it in single precision and solves in double. `faer` cannot mix the
+/// two, so it is timed in each, though only double precision would give the same solutions.
 fn triangular_solves(result: &hdf5_pure::File) -> Result<()> {
     let array = |name: &str| result.dataset(&format!("posterior/factor/{name}"));
     let mut starts = vec![0];
@@ -133,20 +144,12 @@ fn triangular_solves(result: &hdf5_pure::File) -> Result<()> {
             .chain(rows.iter().copied().zip(values.iter().copied()))
     };
     let (rows, values): (Vec<u32>, Vec<f32>) = (0..size).flat_map(whole).unzip();
-    let theirs =
-        SparseColMatRef::new(SymbolicSparseColMatRef::new_checked(size, size, &starts, None, &rows), &values);
-    let by_faer = |mut x: faer::MatMut<f32>| {
-        triangular_solve::solve_lower_triangular_in_place(theirs, Conj::No, x.as_mut(), Par::Seq);
-        triangular_solve::solve_lower_triangular_transpose_in_place(theirs, Conj::No, x, Par::Seq);
-    };
-    let by_columns = seconds(|| by_faer(Mat::ones(size, LANES).as_mut()));
-    let by_rows = seconds(|| by_faer(Mat::ones(LANES, size).as_mut().transpose_mut()));
+    let pattern = SymbolicSparseColMatRef::new_checked(size, size, &starts, None, &rows);
+    let doubles: Vec<f64> = values.iter().copied().map(f64::from).collect();
     let batch = ones(size);
-    report(
-        "SVI's triangular solves",
-        seconds(|| lower.solve_transposed(lower.solve(batch.clone()))),
-        by_columns.min(by_rows),
-    );
+    let ours = seconds(|| lower.solve_transposed(lower.solve(batch.clone())));
+    report("SVI's triangular solves", ours, solves_by_faer(SparseColMatRef::new(pattern, &doubles)));
+    report("the same against single precision", ours, solves_by_faer(SparseColMatRef::new(pattern, &values)));
     Ok(())
 }
 
