@@ -16,6 +16,9 @@ use crate::result::summary::{Holdout, Outlier, Residuals};
 /// The half-width of a normal's 95 % interval, in standard deviations.
 pub const Z_95: f64 = 1.959_963_984_540_054;
 
+/// Residuals count for at most this many standard deviations in their correlation, so that the few along an edge do not rule it.
+const LARGEST_PAIRED: f64 = 2.0;
+
 fn raw_residuals(problem: &Problem, fit: &Fit) -> Vec<f64> {
     problem.data.residuals(&fit.statistics.predictions)
 }
@@ -68,7 +71,7 @@ pub(super) fn residuals(problem: &Problem, fit: &Fit) -> Residuals {
         kinds
             .entry((measurement.quantity, &site.experiment, among))
             .or_default()
-            .push(GeomWithData::new(position, (row, standardised)));
+            .push(GeomWithData::new(position, (row, standardised.clamp(-LARGEST_PAIRED, LARGEST_PAIRED))));
     }
     let mut pairs = BTreeMap::new();
     for points in kinds.into_values() {

@@ -2,7 +2,7 @@
 
 use super::diagnostics;
 use crate::inference::{Fit, Form, Journal, Record, Stop};
-use crate::linalg::relative_distance;
+use crate::linalg::{self, relative_distance};
 use crate::model::Data;
 use crate::problem::Problem;
 use crate::result::summary::Summary;
@@ -64,6 +64,10 @@ pub fn summarise(problem: &Problem, fit: &Fit, journal: &Journal, digest: String
         effective_parameters: estimate.effective_parameters.iter().copied().reduce(|a, b| a + b),
         level_identified: problem.level.is_identified,
         conditional_on_level: problem.level.is_held(),
+        blind_share: fit.statistics.blind_share,
+        mesh_error_share: (!estimate.adaptation.noise_shares.is_empty()).then(|| {
+            1.0 - linalg::mean(&data.fitted_rows().map(|row| data.noise_shares[row]).collect::<Vec<_>>())
+        }),
         residuals: diagnostics::residuals(problem, fit),
         variance_samples: fit.statistics.draws,
         std_monte_carlo_error: fit.statistics.std_error,

@@ -12,7 +12,6 @@ use crate::flow::Elements;
 use crate::formula::{Formula, FormulaError};
 use crate::inference::HessianSolver;
 use crate::inference::svi::{FamilyKind, NaturalGradient, OptimizerKind, Start};
-use crate::prior;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -191,6 +190,7 @@ pub struct Synthetic {
     pub points: Points,
     pub quantities: Vec<String>,
     pub snr: f64,
+    pub refinement: Option<usize>,
 }
 
 #[derive(Deserialize)]
@@ -212,10 +212,19 @@ pub struct ShellPoints {
     pub shift: f64,
 }
 
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PriorKind {
+    Spde,
+    Adaptive,
+    Laplacian,
+    Constant,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Prior {
-    pub kind: prior::Kind,
+    pub kind: PriorKind,
     pub mean: Option<Mean>,
     pub range: Option<Lengths>,
     pub kappa2: Option<f64>,

@@ -80,9 +80,9 @@ impl Config {
         Ok(Self { overrides: overrides.to_vec(), ..Self::interpret(layers, path, Edition::Current)? })
     }
 
-    /// The same files and options as release 0.1.0 understood them, if it did.
-    pub fn first_edition(&self) -> Option<Self> {
-        let config = Self::interpret(self.layers.clone(), &self.path, Edition::First).ok()?;
+    /// The same files and options as an earlier release understood them, if it did.
+    pub fn in_edition(&self, edition: Edition) -> Option<Self> {
+        let config = Self::interpret(self.layers.clone(), &self.path, edition).ok()?;
         Some(Self { overrides: self.overrides.clone(), ..config })
     }
 
@@ -230,6 +230,39 @@ impl Config {
             self.medium.elements = Some(elements);
             self.resolved.0.insert(vec!["flow".into(), "elements".into()], elements.name().into());
         }
+    }
+
+    /// Settles the prior for many velocities, as far as the user has not. They show edges, and their blind directions have
+    /// terms of their own in place of the trend.
+    pub fn suggest_dense_prior(&mut self) {
+        let recipe = &mut self.prior.recipe.value;
+        let is_open = recipe.kind == crate::prior::Kind::Spde && recipe.sigma.or(recipe.precision).is_none();
+        if !is_open
+            || self.edition != Edition::Current
+            || matches!(self.inference.method, inference::Method::Svi(_))
+        {
+            return;
+        }
+        let [kind, trend] = ["kind", "trend"].map(|key| vec!["prior".to_owned(), key.to_owned()]);
+        if !self.layers.entries.contains_key(&kind) {
+            recipe.is_adaptive = true;
+            self.resolved.0.insert(kind, "adaptive".into());
+        }
+        if !self.layers.entries.contains_key(&trend) {
+            recipe.trend = false;
+            self.resolved.0.insert(trend, false.into());
+        }
+    }
+
+    /// Settles how often the mesh is refined for synthetic data, unless the user has, and returns that.
+    pub fn suggest_data_refinement(&mut self, times: usize) -> usize {
+        let Some(DataSource::Synthetic { refinement, .. }) = &mut self.data else { return 0 };
+        if refinement.is_none() && self.edition == Edition::Current {
+            *refinement = Some(times);
+            let path = ["observations", "synthetic", "refinement"].map(String::from).into();
+            self.resolved.0.insert(path, (times as i64).into());
+        }
+        refinement.unwrap_or(0)
     }
 
     /// The file's name without its extension.

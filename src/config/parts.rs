@@ -12,7 +12,19 @@ use crate::prior;
 pub enum Edition {
     /// Of release 0.1.0: no range or constant is learned, and no domain counts as thin.
     First = 1,
-    Current = 2,
+    /// Of the second release: velocities take the mixed elements, nothing allows for the mesh's error, and synthetic data come
+    /// from the fitted mesh.
+    Second = 2,
+    Current = 3,
+}
+
+impl Edition {
+    pub const EARLIER: [Self; 2] = [Self::First, Self::Second];
+
+    /// A result's format version is the number of its edition.
+    pub fn of_version(version: i64) -> Self {
+        Self::EARLIER.into_iter().find(|&edition| edition as i64 == version).unwrap_or(Self::Current)
+    }
 }
 
 /// A value with its key and the place where it was written, for errors that only show later.
@@ -132,7 +144,13 @@ pub enum Points {
 #[derive(Clone, Debug)]
 pub enum DataSource {
     File(Located<PathBuf>),
-    Synthetic { points: Located<Points>, quantities: Vec<String>, snr: f64 },
+    Synthetic {
+        points: Located<Points>,
+        quantities: Vec<String>,
+        snr: f64,
+        /// How often the mesh is refined for them; `None` until its size has decided.
+        refinement: Option<usize>,
+    },
 }
 
 #[derive(Clone, Debug)]

@@ -117,7 +117,7 @@ impl Resolved {
             self.suggest("mesh.min", vec![0.0; dim]);
             self.suggest("mesh.max", vec![1.0; dim]);
         }
-        let is_open = self.word("prior.kind") == Some("spde")
+        let is_open = matches!(self.word("prior.kind"), Some("spde" | "adaptive"))
             && !self.has("prior.kappa2")
             && self.word("prior.precision") == Some("learn");
         let has_hyperpriors = edition != Edition::First && self.word("inference.method") != Some("svi");

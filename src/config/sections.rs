@@ -1,7 +1,7 @@
 //! Turns each section of the document into its validated form, and checks what depends on several keys.
 
 use super::ConfigError;
-use super::document::{self, Inference, Lengths, Mean, Mesh, Truth};
+use super::document::{self, Inference, Lengths, Mean, Mesh, PriorKind, Truth};
 use super::parts::{DataSource, Edition, FieldSource, MeshSource, Points, PriorConfig, WellFieldConfig};
 use super::places::Places;
 use super::resolve::Resolved;
@@ -129,7 +129,7 @@ pub fn data(
     has_truth: bool,
     places: &Places,
 ) -> Result<Option<DataSource>> {
-    let Some(document::Synthetic { points, quantities, snr }) = observations.synthetic else {
+    let Some(document::Synthetic { points, quantities, snr, refinement }) = observations.synthetic else {
         return Ok(observations.file.map(|file| DataSource::File(places.locate("observations.file", file))));
     };
     if !has_truth {
@@ -155,7 +155,7 @@ pub fn data(
             shell: document::ShellPoints { refinement, inner_radius, outer_radius, shift },
         } => Points::Shell { refinement, inner_radius, outer_radius, shift },
     };
-    Ok(Some(DataSource::Synthetic { points: places.locate("points", points), quantities, snr }))
+    Ok(Some(DataSource::Synthetic { points: places.locate("points", points), quantities, snr, refinement }))
 }
 
 pub fn prior(
@@ -180,6 +180,18 @@ pub fn prior(
     if skin.is_some_and(|spread| spread < 0.0 || spread > 0.0 && matches!(method, Method::Svi(_))) {
         return Err(places.error("skin", "must be 0, or positive with the method \"laplace\" or \"mcmc\""));
     }
+    let is_adaptive = kind == PriorKind::Adaptive;
+    if is_adaptive && matches!(method, Method::Svi(_)) {
+        return Err(places.error(
+            "kind",
+            "can be \"adaptive\" only with the method \"laplace\" or \"mcmc\"; change either",
+        ));
+    }
+    let kind = match kind {
+        PriorKind::Spde | PriorKind::Adaptive => prior::Kind::Spde,
+        PriorKind::Laplacian => prior::Kind::Laplacian,
+        PriorKind::Constant => prior::Kind::Constant,
+    };
     let trend = trend.unwrap_or(false);
     let precision = precision.and_then(|precision| precision.fixed());
     let is_constant = kind == prior::Kind::Constant;
@@ -221,6 +233,7 @@ pub fn prior(
     });
     let recipe = prior::Recipe {
         kind,
+        is_adaptive,
         correlation,
         robin,
         fits_slabs: edition != Edition::First,

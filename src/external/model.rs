@@ -188,7 +188,7 @@ impl Linearisation for LinearisedAt<'_> {
         Some(Ok(matrix))
     }
 
-    fn shared(&self) -> Option<&(dyn Linearisation + Sync)> {
-        Some(self)
+    fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {
+        Some(Box::new(self))
     }
 }

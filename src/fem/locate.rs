@@ -97,7 +97,8 @@ impl<'a> Locator<'a> {
         inverse.iter().map(|row| dot(row, &offset).abs()).fold(0.0, f64::max)
     }
 
-    /// The best location near a point, or `None` if no cell is near.
+    /// The best location near a point, or `None` if no cell is near. A slope jumps between cells, so a point that several share
+    /// goes to the first of them, whatever the rounding.
     pub fn find(&self, point: Point) -> Option<Location> {
         let mut best: Option<Location> = None;
         let near = self.boxes.locate_all_at_point(point);
@@ -106,10 +107,11 @@ impl<'a> Locator<'a> {
         candidates.sort_by(|a, b| a.0.total_cmp(&b.0));
         for (_, cell) in candidates {
             let location = self.invert(cell, point);
-            if location.excess == 0.0 {
+            if location.excess == 0.0 && location.at.iter().all(|t| (ROUNDING..1.0 - ROUNDING).contains(t)) {
                 return Some(location);
             }
-            best = best.filter(|best| best.excess <= location.excess).or(Some(location));
+            let rank = |location: &Location| (location.excess.max(ROUNDING), location.cell);
+            best = best.filter(|best| rank(best) <= rank(&location)).or(Some(location));
         }
         best
     }

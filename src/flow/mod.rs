@@ -6,11 +6,15 @@ mod experiment;
 pub mod mixed;
 pub mod pressure;
 mod sensor;
+mod sight;
+#[cfg(test)]
+mod tests;
 
 pub use coefficient::{BadValue, Coefficient, Profile};
 pub use elements::{Elements, Flow};
 pub use experiment::{Bore, Condition, Control, Experiment, Leakage, Medium, Well};
 pub use sensor::{NodalFlow, Probe, Sensor};
+pub use sight::DENSE_VELOCITIES;
 
 use crate::linalg::SolveError;
 use crate::model::Failure;

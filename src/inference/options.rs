@@ -28,8 +28,8 @@ pub struct Options {
     /// A precision has settled once it would move by this share of its standard deviation, or of itself.
     pub settled_spreads: f64,
     pub settled_change: f64,
-    /// A discount has settled once it changes by less than this factor.
-    pub settled_discount: f64,
+    /// A measurement's weight has settled once it changes by less than this factor.
+    pub settled_weight: f64,
     /// A fit is near its end once those tests are met within this factor, which suffices on a mesh that only gives a start.
     pub near: f64,
 
@@ -56,9 +56,26 @@ pub struct Options {
     /// Where the model cannot solve, such a difference is taken over these shares of its steps instead, one after the other.
     pub retreats: [f64; 2],
 
+    // Blind directions, the mesh's error and local scales.
+    /// The flattest field misses the truth by about this share of its own spread.
+    pub blind_share_of_spread: f64,
+    /// A field that varies along the flow looks nearly uniform, so this much may be hidden, however little is seen. That shrinks
+    /// with the share of the domain that departs from the background, since a plain background rules it out.
+    pub hidden_spread: f64,
+    /// The most estimates of the mesh's error while the outliers stay, and the revisions of the scales on one mesh.
+    pub mesh_error_rounds: usize,
+    pub scale_rounds: usize,
+    /// The simulated fits behind a revision of the scales, and the parameters that the data determine in each one's neighbourhood.
+    pub scale_draws: usize,
+    pub parameters_a_scale: f64,
+    /// A scale's prior counts for this share of those parameters, which bounds it from below.
+    pub stationary_share: f64,
+
     // Outliers.
     /// One round discounts those that are at least this share of the worst one, which may have dragged the others along.
     pub share_of_worst: f64,
+    /// A measurement may miss by this many times the detail that a blur takes from the field around it, as a share of its size.
+    pub edge_allowance: f64,
     /// The largest share of a group that can be outliers.
     pub most_outliers: f64,
     /// The largest discount. The noise that an outlier is weighed against may still be swollen by it.
@@ -126,11 +143,16 @@ pub struct Options {
 }
 
 impl Options {
+    /// Whether any of some weights has not settled.
+    pub fn weights_differ(&self, new: &[f64], old: &[f64]) -> bool {
+        new.iter().zip(old).any(|(new, old)| (new / old).ln().abs() > self.settled_weight.ln())
+    }
+
     pub const DEFAULT: Self = Self {
         negligible_step: 0.1,
         settled_spreads: 0.15,
         settled_change: 0.03,
-        settled_discount: 2.0,
+        settled_weight: 2.0,
         near: 4.0,
 
         inner_steps: 2,
@@ -146,7 +168,16 @@ impl Options {
         bias_reach: 1.5,
         retreats: [0.25, 0.05],
 
+        blind_share_of_spread: 0.2,
+        hidden_spread: 0.5,
+        mesh_error_rounds: 2,
+        scale_rounds: 3,
+        scale_draws: 8,
+        parameters_a_scale: 8.0,
+        stationary_share: 0.03,
+
         share_of_worst: 0.7,
+        edge_allowance: 3.0,
         most_outliers: 0.25,
         largest_discount: 0.01,
         most_clearings: 2.0,

@@ -8,6 +8,7 @@ use super::posterior::statistics::Statistics;
 use super::posterior::{Estimate, Parameters, Stop};
 use super::settings::{Method, Settings};
 use super::target::Target;
+use super::target::adaptation::Adapted;
 use super::{fit, laplace, mcmc, svi};
 use crate::store::StoreError;
 
@@ -42,7 +43,7 @@ fn reopen_fit(target: &Target, max_steps: usize, journal: &mut Journal) {
         && steps < max_steps
     {
         let estimate = Estimate { mean: state.approximation.centre.clone(), ..state.estimate.clone() };
-        journal.saved = Some(Stage::Fit(Cow::Owned(fit::State::new(estimate, steps))));
+        journal.saved = Some(Stage::Fit(Cow::Owned(fit::State::new(estimate, steps).new_to(target))));
     }
 }
 
@@ -87,8 +88,10 @@ pub fn infer(
         }
         saved => saved.as_ref().map(|stage| stage.estimate().clone()),
     };
-    let data = target.data.discounted(centre.as_ref().map_or(&[], |centre| &centre.discounts));
-    let target = &Target { data: &data, ..*target };
+    let data = centre.as_ref().map_or_else(|| target.data.clone(), |centre| centre.weighted(target.data));
+    let adapted =
+        centre.as_ref().map(|centre| Adapted::new(target.priors, &centre.adaptation)).unwrap_or_default();
+    let target = &adapted.target(&Target { data: &data, ..*target });
     match (&settings.method, centre) {
         (Method::Svi(svi), centre) => {
             let (estimate, family) = svi::fit(target, svi, centre, journal)?;

@@ -10,7 +10,7 @@ use super::directory::write_verified;
 use crate::store::{Array, Store};
 
 /// The newest version of the layout that docs/formats.md describes.
-const FORMAT_VERSION: i64 = 2;
+const FORMAT_VERSION: i64 = 3;
 /// The crate encodes a longer side of a chunk in four bytes, where libhdf5 2.0 insists on three.
 const CHUNK_VALUES: usize = 65_535;
 

@@ -26,6 +26,7 @@ pub enum Purpose {
     ChainChoice = 13,
     Scalars = 14,
     Surrogate = 15,
+    Scales = 16,
 }
 
 /// A family of independent random vectors, indexed by sample.

@@ -23,13 +23,15 @@ pub fn discount(distance: f64) -> f64 {
     distance.max(2.0).powi(-2).max(LEAST_DISCOUNT)
 }
 
-/// Measurement i has the precision τ·`weights[i]`·`discounts[i]`, with the τ of its group.
+/// Measurement i has the precision τ·`weights[i]`·`discounts[i]`·`noise_shares[i]`, with the τ of its group.
 #[derive(Clone, Debug)]
 pub struct Data {
     pub values: Vec<f64>,
     pub weights: Vec<f64>,
     /// One, or less for an outlier.
     pub discounts: Vec<f64>,
+    /// The share of its variance that is noise. The rest is the mesh's error.
+    pub noise_shares: Vec<f64>,
     pub group_of: Vec<usize>,
     /// False for the measurements that are held out of the fit.
     pub fitted: Vec<bool>,
@@ -53,16 +55,19 @@ impl Data {
             values,
             weights: vec![1.0; count],
             discounts: vec![1.0; count],
+            noise_shares: vec![1.0; count],
             group_of: vec![0; count],
             fitted: vec![true; count],
             groups: vec![group],
         }
     }
 
-    /// The same data with other outliers. No discounts at all leave them as they are.
-    pub fn discounted(&self, discounts: &[f64]) -> Self {
+    /// The same data with other outliers and other errors of the mesh. An empty list changes nothing.
+    pub fn reweighted(&self, discounts: &[f64], noise_shares: &[f64]) -> Self {
+        let either = |new: &[f64], old: &[f64]| if new.is_empty() { old } else { new }.to_vec();
         Self {
-            discounts: if discounts.is_empty() { &self.discounts } else { discounts }.to_vec(),
+            discounts: either(discounts, &self.discounts),
+            noise_shares: either(noise_shares, &self.noise_shares),
             ..self.clone()
         }
     }
@@ -73,7 +78,7 @@ impl Data {
 
     /// The variance of an ordinary measurement's error.
     pub fn noise_variance(&self, precisions: &[f64], row: usize) -> f64 {
-        1.0 / (self.weights[row] * precisions[self.group_of[row]])
+        1.0 / (self.weights[row] * self.noise_shares[row] * precisions[self.group_of[row]])
     }
 
     pub fn fitted_rows(&self) -> impl Iterator<Item = usize> + '_ {
@@ -103,7 +108,7 @@ impl Data {
 
     /// A measurement's weight in the fit, which is zero if it is held out.
     pub fn fitted_weight(&self, row: usize) -> f64 {
-        f64::from(self.fitted[row]) * self.weights[row] * self.discounts[row]
+        f64::from(self.fitted[row]) * self.weights[row] * self.discounts[row] * self.noise_shares[row]
     }
 
     /// ε_pred: ‖y − y_obs‖/‖y_obs‖ in each group, and over the

@@ -178,9 +178,33 @@ pub trait Linearisation {
     }
 
     /// Itself, if several threads may use it at once.
-    fn shared(&self) -> Option<&(dyn Linearisation + Sync)> {
+    fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {
         None
     }
+}
+
+impl<J: Linearisation> Linearisation for &J {
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        J::pull_back(self, weights)
+    }
+
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
+        J::push_forward(self, directions)
+    }
+}
+
+/// How far a model's predictions are from those of the exact physics.
+pub trait MeshError {
+    /// The variance of each one's error at some unknowns, unless that cannot be estimated.
+    fn variances(&self, unknowns: &[f64], accuracy: Accuracy) -> Result<Option<Vec<f64>>, Failure>;
+}
+
+/// What the physics knows to be blind at one field.
+pub struct Blindness {
+    /// The sum of these columns with standard normal coefficients is a typical blind field, whose size is about one.
+    pub directions: Mat,
+    /// The measurements that cannot see them. Others may.
+    pub rows: Vec<usize>,
 }
 
 /// What the physics knows of the Jacobian without solving.
@@ -189,7 +213,12 @@ pub trait Structure {
     /// where they are taken.
     fn local_sensitivity(&self) -> Csr;
 
-    /// Up to `count` smooth fields along which the measurements change far less than their local
+    /// Up to `count` smooth fields of log k along which the measurements change far less than their local
     /// sensitivity suggests, the most important first.
-    fn blind_directions(&self, count: usize) -> Vec<Vec<f64>>;
+    fn faint_directions(&self, count: usize) -> Vec<Vec<f64>>;
+
+    /// The fields along which some measurements would not change at all, if the model were exact.
+    fn blindness(&self) -> Option<Blindness> {
+        None
+    }
 }

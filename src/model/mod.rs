@@ -1,5 +1,6 @@
 //! The traits through which the methods see the physics, the prior and the noise.
 
+mod blind;
 mod data;
 mod forward;
 mod hyper;
@@ -10,14 +11,17 @@ pub mod tasks;
 mod unknowns;
 mod user;
 
+pub use blind::{Blind, gram_factor};
 pub use data::{Data, Group, discount};
 pub use forward::{
-    Accuracy, Effort, Evaluation, Failure, Linearisation, Model, Prediction, Structure, Weigh,
+    Accuracy, Blindness, Effort, Evaluation, Failure, Linearisation, MeshError, Model, Prediction, Structure,
+    Weigh,
 };
 pub use hyper::{Hyper, Precision, RANGE_STEP, RANGE_STEPS, Shape};
 pub use likelihood::{GaussianNoise, Likelihood};
 pub use prior::{
     CONSTANT_SPREAD, Discretised, Gaussian, Generated, Preconditioned, Preconditioner, Prior, PriorFamily,
+    Revision,
 };
 pub use solver::{SolveCounter, Solver, Solves, Stateless};
 pub use unknowns::{Law, Scalar, Unknowns};

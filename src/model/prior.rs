@@ -33,6 +33,9 @@ pub trait Generated: Sync {
     /// A⁻¹·f.
     fn respond(&self, load: Mat) -> Result<Mat, SolveError>;
 
+    /// A·x: the load to which x is the response.
+    fn load_of(&self, x: &Mat) -> Mat;
+
     /// Q⁻¹·x.
     fn apply_covariance(&self, x: Mat) -> Result<Mat, SolveError> {
         self.respond(self.load_covariance(&self.respond(x)?))
@@ -46,6 +49,9 @@ pub trait Generated: Sync {
 
 /// The mesh as a prior sees it: a sparse operator, from which Q is made, on nodes with volumes.
 pub trait Discretised: Sync {
+    /// Of space.
+    fn dim(&self) -> usize;
+
     /// The integral of each node's function.
     fn volumes(&self) -> &[f64];
 
@@ -86,6 +92,22 @@ impl<T: Gaussian + Generated + Discretised + Preconditioned> Prior for T {}
 /// The standard deviation of a learned constant in the mean.
 pub const CONSTANT_SPREAD: f64 = 3.0;
 
+/// How a fit has changed a prior. A part that is empty changes nothing.
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct Revision {
+    /// Further terms of the mean, and what is added to it.
+    pub terms: Mat,
+    pub shift: Vec<f64>,
+    /// The factor on the variance of the load at each node.
+    pub scales: Vec<f64>,
+}
+
+impl Revision {
+    pub fn is_empty(&self) -> bool {
+        self.shift.is_empty() && self.scales.is_empty()
+    }
+}
+
 /// Priors that differ in their shape alone, and share their mean and the distribution of their load.
 pub trait PriorFamily: Sync {
     /// A member acts on all of them, and is zero in the rows and columns of the scalars.
@@ -112,4 +134,13 @@ pub trait PriorFamily: Sync {
 
     /// Q times those terms.
     fn term_pulls(&self, shape: Shape) -> Result<&Mat, SolveError>;
+
+    /// Whether local scales are to be learned.
+    fn is_adaptive(&self) -> bool;
+
+    /// The family after a revision. It shares this one's factors.
+    fn revised(&self, revision: &Revision) -> Box<dyn PriorFamily>;
+
+    /// The coefficients of some directions at which a field has the least total variation.
+    fn flattest(&self, field: &[f64], directions: &Mat) -> Result<Mat, SolveError>;
 }

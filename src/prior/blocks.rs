@@ -84,12 +84,20 @@ impl Generated for Blocks {
         self.joined_surely(x.ncols(), |index, rows| self.fields[index].load_covariance(&x.subrows(rows)))
     }
 
+    fn load_of(&self, x: &Mat) -> Mat {
+        self.joined_surely(x.ncols(), |index, rows| self.fields[index].load_of(&x.subrows(rows)))
+    }
+
     fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
         self.joined(load.ncols(), |index, rows| self.fields[index].respond(load.subrows(rows)))
     }
 }
 
 impl Discretised for Blocks {
+    fn dim(&self) -> usize {
+        self.fields[0].dim()
+    }
+
     fn volumes(&self) -> &[f64] {
         &self.volumes
     }

@@ -12,6 +12,7 @@ use crate::linalg::{Mat, SolveError};
 use crate::model::{Discretised, Gaussian, Generated, Preconditioned, Preconditioner};
 
 pub struct Constant {
+    dim: usize,
     mean: Arc<[f64]>,
     volumes: Vec<f64>,
     volume: f64,
@@ -20,7 +21,7 @@ pub struct Constant {
 impl Constant {
     pub fn new(space: &Space, mean: Arc<[f64]>) -> Self {
         let volumes = space.integrals(&space.weights);
-        Self { mean, volume: volumes.iter().sum(), volumes }
+        Self { dim: space.dim(), mean, volume: volumes.iter().sum(), volumes }
     }
 
     /// v times each of some numbers.
@@ -63,6 +64,10 @@ impl Generated for Constant {
         self.spread(&x.weighted_sums(&self.volumes)).scaled(self.volume.recip())
     }
 
+    fn load_of(&self, x: &Mat) -> Mat {
+        self.load_covariance(x)
+    }
+
     fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
         Ok(everywhere(&load))
     }
@@ -70,6 +75,10 @@ impl Generated for Constant {
 
 /// It has no sparse operator, so every node stands alone.
 impl Discretised for Constant {
+    fn dim(&self) -> usize {
+        self.dim
+    }
+
     fn volumes(&self) -> &[f64] {
         &self.volumes
     }

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use super::blocks::Blocks;
 use super::constant::Constant;
 use super::field::{FieldPrior, Kind};
+use super::scales::Scales;
 use super::slab::Slab;
 use super::surrogate::LastFactor;
 use super::terms;
@@ -13,7 +14,7 @@ use crate::fem::Space;
 use crate::fem::diffusion::Coefficients;
 use crate::linalg::{Mat, SolveError};
 use crate::mesh::Point;
-use crate::model::{CONSTANT_SPREAD, Hyper, Prior, PriorFamily, RANGE_STEP, Shape, Unknowns};
+use crate::model::{CONSTANT_SPREAD, Hyper, Prior, PriorFamily, RANGE_STEP, Revision, Shape, Unknowns};
 
 /// κ²·size² of [`Correlation::Domain`].
 const DOMAIN_KAPPA2: f64 = 4e-4;
@@ -47,6 +48,8 @@ pub enum Correlation {
 pub struct Recipe {
     pub kind: Kind,
     pub correlation: Correlation,
+    /// Whether an SPDE prior learns local scales.
+    pub is_adaptive: bool,
     pub robin: bool,
     /// Whether the Robin term and the variance allow for a thin domain.
     pub fits_slabs: bool,
@@ -68,13 +71,22 @@ pub struct Priors {
     size: f64,
     scaled_size: f64,
     slab: Option<Slab>,
-    /// One for each shape. Each is made when it is first needed.
+    scales: Scales,
+    /// The terms of the mean that a revision has added.
+    further_terms: Mat,
+    /// One for each shape. Each is made when it is first needed, and shared with all revisions.
+    fields: Arc<[OnceLock<FieldPrior>]>,
+    /// The same with this family's mean and scales.
     members: Vec<OnceLock<Arc<dyn Prior + Send>>>,
     /// The same with rows for the scalars.
     blocks: Vec<OnceLock<Blocks>>,
     terms: OnceLock<Mat>,
     term_pulls: Vec<OnceLock<Mat>>,
     last_factor: Arc<LastFactor>,
+}
+
+fn for_each_shape<T, All: FromIterator<OnceLock<T>>>() -> All {
+    (0..Shape::COUNT).map(|_| OnceLock::new()).collect()
 }
 
 fn geometric_mean(ranges: &[f64]) -> f64 {
@@ -93,14 +105,17 @@ impl Priors {
         let (low, high) = space.mesh.focus();
         Self {
             unknowns: Arc::new(Unknowns::new(mean.len(), Vec::new())),
-            blocks: (0..Shape::COUNT).map(|_| OnceLock::new()).collect(),
+            blocks: for_each_shape(),
             size: space.mesh.focus_size(),
             scaled_size: (0..3).map(|i| (high[i] - low[i]) / anisotropy[i].sqrt()).fold(0.0, f64::max),
             slab: if recipe.fits_slabs { Slab::of(&space, anisotropy) } else { None },
-            members: (0..Shape::COUNT).map(|_| OnceLock::new()).collect(),
+            members: for_each_shape(),
+            scales: Scales::default(),
+            further_terms: Mat::default(),
+            fields: for_each_shape(),
             terms: OnceLock::new(),
             last_factor: Arc::default(),
-            term_pulls: (0..Shape::COUNT).map(|_| OnceLock::new()).collect(),
+            term_pulls: for_each_shape(),
             mean: mean.into(),
             anisotropy,
             recipe,
@@ -116,7 +131,10 @@ impl Priors {
     pub fn at(&self, shape: Shape) -> &Arc<dyn Prior + Send> {
         self.members[shape.index()].get_or_init(|| match self.recipe.kind {
             Kind::Constant => Arc::new(Constant::new(&self.space, self.mean.clone())),
-            Kind::Spde | Kind::Laplacian => Arc::new(self.varying(shape)),
+            Kind::Spde | Kind::Laplacian => {
+                let field = self.fields[shape.index()].get_or_init(|| self.varying(shape));
+                Arc::new(field.with(self.mean.clone(), self.scales.clone()))
+            }
         })
     }
 
@@ -232,7 +250,11 @@ impl PriorFamily for Priors {
                 false => terms::constant(&self.space.mesh),
             };
             let entry = |i: usize, j: usize| terms.column(j).get(i).copied().unwrap_or(0.0);
-            Mat::from_fn(self.unknowns.count(), terms.ncols(), entry)
+            let mut all = Mat::from_fn(self.unknowns.count(), terms.ncols(), entry);
+            if self.further_terms.ncols() > 0 {
+                all.append(self.further_terms.view());
+            }
+            all
         })
     }
 
@@ -243,6 +265,34 @@ impl PriorFamily for Priors {
         }
         let pulls = self.member(shape).apply_precision(self.terms(), TERM_TOLERANCE)?;
         Ok(known.get_or_init(|| pulls))
+    }
+
+    fn is_adaptive(&self) -> bool {
+        self.recipe.is_adaptive
+    }
+
+    fn revised(&self, Revision { terms, shift, scales }: &Revision) -> Box<dyn PriorFamily> {
+        let mut mean = self.mean.to_vec();
+        mean.iter_mut().zip(shift).for_each(|(mean, shift)| *mean += shift);
+        Box::new(Self {
+            space: self.space.clone(),
+            recipe: self.recipe.clone(),
+            mean: mean.into(),
+            unknowns: self.unknowns.clone(),
+            scales: Scales::new(scales),
+            further_terms: terms.clone(),
+            fields: self.fields.clone(),
+            members: for_each_shape(),
+            blocks: for_each_shape(),
+            terms: OnceLock::new(),
+            term_pulls: for_each_shape(),
+            last_factor: self.last_factor.clone(),
+            ..*self
+        })
+    }
+
+    fn flattest(&self, field: &[f64], directions: &Mat) -> Result<Mat, SolveError> {
+        super::flattest::coefficients(&self.space, field, directions)
     }
 
     fn reference_precision(&self, shape: Shape) -> f64 {

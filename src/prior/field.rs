@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::operators::Operators;
+use super::scales::Scales;
 use super::surrogate::{LastFactor, Surrogate};
 use crate::fem::Space;
 use crate::fem::diffusion::Coefficients;
@@ -20,8 +21,7 @@ const SOLVE_TOLERANCE: f64 = 1e-9;
 /// The tolerance of the mass solve within a draw.
 const DRAW_TOLERANCE: f64 = 1e-6;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// Q = A\*·M⁻¹·A\*: a Matérn field of smoothness ν = 2 − d/2.
     Spde,
@@ -31,15 +31,17 @@ pub enum Kind {
     Constant,
 }
 
+/// Its clones share their operators and factors.
+#[derive(Clone)]
 pub struct FieldPrior {
-    pub(super) parts: Operators,
-
+    pub(super) parts: Arc<Operators>,
     size: f64,
     mean: Arc<[f64]>,
+    scales: Scales,
     /// The most nodes for which A\* is factored.
     direct_rows: usize,
-    inverse: OnceLock<Multigrid>,
-    surrogate: OnceLock<Surrogate>,
+    inverse: Arc<OnceLock<Multigrid>>,
+    surrogate: Arc<OnceLock<Surrogate>>,
     last_factor: Arc<LastFactor>,
 }
 
@@ -55,12 +57,23 @@ impl FieldPrior {
         Self {
             size: space.mesh.size(),
             mean,
+            scales: Scales::default(),
             direct_rows,
-            inverse: OnceLock::new(),
-            surrogate: OnceLock::new(),
+            inverse: Arc::default(),
+            surrogate: Arc::default(),
             last_factor,
-            parts: Operators::new(space, kind == Kind::Spde, coefficients),
+            parts: Arc::new(Operators::new(space, kind == Kind::Spde, coefficients)),
         }
+    }
+
+    pub(super) fn with(&self, mean: Arc<[f64]>, scales: Scales) -> Self {
+        Self { mean, scales, ..self.clone() }
+    }
+
+    /// A\* times the inverse of the load's covariance, times a load.
+    fn force(&self, load: Batch, tolerance: f64) -> Result<Batch, SolveError> {
+        let Operators { operator, mass, .. } = &*self.parts;
+        Ok(operator.apply(&self.scales.shrink(mass.solve(self.scales.shrink(load), tolerance)?)))
     }
 }
 
@@ -71,20 +84,16 @@ impl Gaussian for FieldPrior {
 
     fn apply_precision(&self, x: &Mat, tolerance: f64) -> Result<Mat, SolveError> {
         let _timer = timing::parallel("prior precision");
-        let Operators { operator, mass, is_squared, .. } = &self.parts;
         x.try_map_batches(x.nrows(), &|x| {
-            let once = operator.apply(&x);
-            Ok(if *is_squared { operator.apply(&mass.solve(once, tolerance)?) } else { once })
+            let once = self.parts.operator.apply(&x);
+            if self.parts.is_squared { self.force(once, tolerance) } else { Ok(once) }
         })
     }
 
     fn draw_forcing(&self, stream: Stream, samples: Range<usize>) -> Result<Mat, SolveError> {
-        let Operators { operator, mass, is_squared, .. } = &self.parts;
         let load = self.draw_load(stream, samples);
-        match is_squared {
-            true => load.try_map_batches(load.nrows(), &|load| {
-                Ok(operator.apply(&mass.solve(load, DRAW_TOLERANCE)?))
-            }),
+        match self.parts.is_squared {
+            true => load.try_map_batches(load.nrows(), &|load| self.force(load, DRAW_TOLERANCE)),
             false => Ok(load),
         }
     }
@@ -97,12 +106,14 @@ impl Gaussian for FieldPrior {
     }
 }
 
-/// The load has the covariance M for the SPDE prior, and A\* for the Laplacian one.
+/// The load has the covariance M, under its local scales, for the SPDE prior, and A\* for the Laplacian one.
 impl Generated for FieldPrior {
     fn draw_load(&self, stream: Stream, samples: Range<usize>) -> Mat {
-        let Operators { space, operator, mass, is_squared, .. } = &self.parts;
+        let Operators { space, operator, mass, is_squared, .. } = &*self.parts;
         let draw = |some: &Range<usize>| match is_squared {
-            true => mass.colour(&stream.normal(space.weights.len(), some.start, some.len())),
+            true => {
+                self.scales.stretch(mass.colour(&stream.normal(space.weights.len(), some.start, some.len())))
+            }
             false => operator.draw(stream, some.start, some.len()),
         };
         let batches: Vec<_> = runs(samples, LANES).collect();
@@ -110,8 +121,14 @@ impl Generated for FieldPrior {
     }
 
     fn load_covariance(&self, x: &Mat) -> Mat {
-        let Operators { operator, mass, is_squared, .. } = &self.parts;
-        x.map_batches(x.nrows(), &|x| if *is_squared { mass.apply(&x) } else { operator.apply(&x) })
+        let Operators { operator, mass, is_squared, .. } = &*self.parts;
+        x.map_batches(x.nrows(), &|x| {
+            if *is_squared { self.scales.around(mass, x) } else { operator.apply(&x) }
+        })
+    }
+
+    fn load_of(&self, x: &Mat) -> Mat {
+        x.map_batches(x.nrows(), &|x| self.parts.operator.apply(&x))
     }
 
     fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
@@ -139,6 +156,10 @@ impl Generated for FieldPrior {
 }
 
 impl Discretised for FieldPrior {
+    fn dim(&self) -> usize {
+        self.parts.space.dim()
+    }
+
     fn volumes(&self) -> &[f64] {
         &self.parts.volumes
     }
@@ -152,11 +173,15 @@ impl Discretised for FieldPrior {
     }
 
     fn own_variances(&self) -> Vec<f64> {
-        let Operators { volumes, is_squared, .. } = &self.parts;
-        let variance = |(entry, volume): (&f64, &f64)| {
-            if *is_squared { volume.abs() / (entry * entry) } else { entry.recip() }
+        let Operators { volumes, is_squared, .. } = &*self.parts;
+        let variance = |(node, entry): (usize, &f64)| {
+            if *is_squared {
+                self.scales.at(node) * volumes[node].abs() / (entry * entry)
+            } else {
+                entry.recip()
+            }
         };
-        self.parts.diagonal().iter().zip(volumes).map(variance).collect()
+        self.parts.diagonal().iter().enumerate().map(variance).collect()
     }
 
     fn blur(&self, x: &Mat) -> Mat {
@@ -168,6 +193,7 @@ impl Preconditioned for FieldPrior {
     fn preconditioner(&self, rows: &Csr) -> Result<Preconditioner<'_>, SolveError> {
         self.surrogate.get_or_init(|| Surrogate::new(&self.parts)).preconditioner(
             &self.parts,
+            &self.scales,
             &self.last_factor,
             rows,
         )

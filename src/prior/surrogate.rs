@@ -6,6 +6,7 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::operators::Operators;
+use super::scales::Scales;
 use super::two_level::TwoLevel;
 use crate::linalg::cholesky::{Analysis, Cholesky, analyse};
 use crate::linalg::multigrid::largest_eigenvalue;
@@ -33,6 +34,7 @@ pub type LastFactor = Mutex<Option<Factored>>;
 
 pub struct Factored {
     kappa2: f64,
+    scales: Scales,
     rows: Csr,
     factor: Arc<Cholesky>,
 }
@@ -62,8 +64,9 @@ pub struct Surrogate {
     /// From the vertices to the nodes, and its transpose.
     interpolation: Csr,
     restriction: Csr,
-    /// The prior's precision.
-    precision: Csr,
+    /// A\* on the factor's unknowns, and their volumes.
+    operator: Csr,
+    volumes: Vec<f64>,
     /// From the factor's unknowns to each cell's average, and the cells' volumes.
     averages: Csr,
     cell_volumes: Vec<f64>,
@@ -84,10 +87,9 @@ impl Surrogate {
             let volumes = sparse::multiply(&restriction, &Batch::from_columns(&[&prior.volumes])).column(0);
             (prior.operator.on_vertices(&interpolation), volumes)
         };
-        let scale = if is_nodal { SUBCELL_SCALE } else { 1.0 };
-        let weights: Vec<f64> = volumes.iter().map(|volume| scale / volume).collect();
         Self {
-            precision: if prior.is_squared { sparse::weighted_gram(&operator, &weights) } else { operator },
+            operator,
+            volumes,
             averages: if is_nodal { averages } else { &averages * &interpolation },
             largest: (!is_nodal).then(|| largest_eigenvalue(prior.diagonal(), |x| prior.operator.apply(x))),
             cell_volumes,
@@ -96,8 +98,24 @@ impl Surrogate {
         }
     }
 
+    /// The prior's precision on the factor's unknowns.
+    fn precision(&self, prior: &Operators, scales: &Scales) -> Csr {
+        if !prior.is_squared {
+            return self.operator.clone();
+        }
+        let weight = |(index, volume): (usize, &f64)| match self.largest {
+            None => SUBCELL_SCALE / (volume * scales.at(index)),
+            Some(_) => {
+                let around = sparse::entries(&self.restriction, index);
+                let scaled: f64 = around.clone().map(|(node, share)| share * scales.at(node as usize)).sum();
+                around.map(|entry| entry.1).sum::<f64>() / (volume * scaled)
+            }
+        };
+        sparse::weighted_gram(&self.operator, &Vec::from_iter(self.volumes.iter().enumerate().map(weight)))
+    }
+
     /// `rows` act on the factor's unknowns, and `density` is given there.
-    fn matrix(&self, rows: &Csr, density: &Batch) -> Csr {
+    fn matrix(&self, precision: &Csr, rows: &Csr, density: &Batch) -> Csr {
         let in_cells = sparse::multiply(&self.averages, density).column(0);
 
         let strengths: Vec<f64> = in_cells
@@ -110,7 +128,7 @@ impl Surrogate {
         let data = sparse::weighted_gram(rows, &vec![1.0; rows.rows()]);
         sparse::from_rows(data.shape(), |i, row| {
             let raised = |j: u32| if j as usize == i { RAISED } else { 1.0 };
-            row.extend(sparse::entries(&self.precision, i).map(|(j, a)| (j, a * raised(j))));
+            row.extend(sparse::entries(precision, i).map(|(j, a)| (j, a * raised(j))));
             row.extend(sparse::entries(&data, i).chain(sparse::entries(&smeared, i)));
         })
     }
@@ -118,6 +136,7 @@ impl Surrogate {
     pub fn preconditioner<'a>(
         &'a self,
         prior: &'a Operators,
+        scales: &'a Scales,
         last: &LastFactor,
         rows: &Csr,
     ) -> Result<Preconditioner<'a>, SolveError> {
@@ -133,21 +152,30 @@ impl Surrogate {
         let known = lock().take();
         let analysis = known.as_ref().map(|known| known.factor.analysis.clone());
         // The old factor is dropped before a new one is made.
-        let factor = match known.filter(|known| known.kappa2 == prior.kappa2 && known.rows == *rows) {
+        let is_same =
+            |known: &Factored| known.kappa2 == prior.kappa2 && known.scales == *scales && known.rows == *rows;
+        let factor = match known.filter(is_same) {
             Some(known) => known.factor,
             None => {
+                let precision = self.precision(prior, scales);
                 let matrix = match self.largest {
-                    Some(_) => self.matrix(&(rows * &self.interpolation), &at_vertices),
-                    None => self.matrix(rows, &at_nodes),
+                    Some(_) => self.matrix(&precision, &(rows * &self.interpolation), &at_vertices),
+                    None => self.matrix(&precision, rows, &at_nodes),
                 };
                 Arc::new(factor(&matrix, mesh.dim, analysis)?)
             }
         };
-        *lock() = Some(Factored { kappa2: prior.kappa2, rows: rows.clone(), factor: factor.clone() });
-        let size = self.precision.rows();
+        *lock() = Some(Factored {
+            kappa2: prior.kappa2,
+            scales: scales.clone(),
+            rows: rows.clone(),
+            factor: factor.clone(),
+        });
+        let size = self.volumes.len();
         let for_draws = factor.clone();
-        let two_level =
-            self.largest.map(|largest| TwoLevel::new(prior, largest, &fine_density(prior, rows, &at_nodes)));
+        let two_level = self
+            .largest
+            .map(|largest| TwoLevel::new(prior, scales, largest, &fine_density(prior, rows, &at_nodes)));
         let solve_batch = move |residual: Batch| {
             let solve = |rhs: &Batch| {
                 let _timer = timing::serial("surrogate solves");

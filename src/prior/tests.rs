@@ -7,13 +7,21 @@ use crate::fem::Space;
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Mat, SolveError, cg, sparse};
 use crate::mesh::generate::cuboid;
-use crate::model::{Gaussian, Generated, Preconditioned, Shape};
+use crate::model::{Gaussian, Generated, PriorFamily, Revision, Shape};
 use crate::testing::{assert_close, assert_sampled_from, inverse, matrix_of, normals, warped};
 
 fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> Priors {
     let correlation = Correlation::Range(ranges.to_vec());
-    let recipe =
-        Recipe { kind, correlation, robin, fits_slabs: true, trend: false, sigma: None, precision: None };
+    let recipe = Recipe {
+        kind,
+        is_adaptive: false,
+        correlation,
+        robin,
+        fits_slabs: true,
+        trend: false,
+        sigma: None,
+        precision: None,
+    };
     Priors::new(space.clone(), recipe, vec![0.0; space.node_count()])
 }
 
@@ -21,18 +29,21 @@ fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> Priors 
 fn the_preconditioner_needs_few_iterations_on_all_nodes_and_on_two_levels() {
     for cells in [&[12, 12][..], &[5, 5, 5], &[12, 12, 12]] {
         let space = warped(cells);
-        let priors = prior(&space, Kind::Spde, &[0.7], true);
-        let prior = priors.varying(Shape::default());
+        let plain = prior(&space, Kind::Spde, &[0.7], true);
         let size = space.node_count();
         let rows = sparse::from_rows((size / 8, size), |row, entries| entries.push((8 * row as u32, 30.0)));
         let data = sparse::weighted_gram(&rows, &vec![1.0; rows.rows()]);
-        let apply =
-            |x: &Mat| Ok::<_, SolveError>(sparse::product(&data, x) + prior.apply_precision(x, 1e-6)?);
-        let limits = cg::Limits { iterations: 30, ..cg::Limits::of_residual(0.01) };
-        let outcome =
-            cg::iterate(normals(1, size, 4), limits, apply, prior.preconditioner(&rows).unwrap().solve)
-                .unwrap();
-        assert!(outcome.is_converged, "{cells:?}: {:?}", outcome.residuals);
+        for revision in [Revision::default(), rising(&space)] {
+            let priors = plain.revised(&revision);
+            let prior = priors.member(Shape::default());
+            let apply =
+                |x: &Mat| Ok::<_, SolveError>(sparse::product(&data, x) + prior.apply_precision(x, 1e-6)?);
+            let limits = cg::Limits { iterations: 30, ..cg::Limits::of_residual(0.01) };
+            let outcome =
+                cg::iterate(normals(1, size, 4), limits, apply, prior.preconditioner(&rows).unwrap().solve)
+                    .unwrap();
+            assert!(outcome.is_converged, "{cells:?}: {:?}", outcome.residuals);
+        }
     }
 }
 
@@ -126,4 +137,48 @@ fn the_robin_term_keeps_the_variance_from_swelling_at_a_wall() {
     let variance = |robin| covariance(&prior(&space, Kind::Spde, &[1.0], robin), wall, wall);
     assert!((variance(false) - 2.0).abs() < 0.05, "{}", variance(false));
     assert!((variance(true) - 1.0).abs() < 0.15, "{}", variance(true));
+}
+
+/// The variance of the load rises a hundredfold across the mesh.
+fn rising(space: &Space) -> Revision {
+    Revision {
+        scales: space.mesh.nodes.iter().map(|node| 0.1 * 100f64.powf(node[0])).collect(),
+        ..Revision::default()
+    }
+}
+
+#[test]
+fn local_scales_stretch_the_load() {
+    const DRAWS: usize = 6000;
+    let space = warped(&[3, 2]);
+    let size = space.node_count();
+    let priors = prior(&space, Kind::Spde, &[0.5], true);
+    let parts = priors.varying(Shape::default()).parts;
+    let revision = rising(&space);
+    let roots = Mat::from_fn(size, size, |i, j| f64::from(i == j) * revision.scales[i].sqrt());
+    let operator = matrix_of(size, |x| parts.operator.apply(x));
+    let precision =
+        &operator * inverse(&(&roots * matrix_of(size, |x| parts.mass.apply(x)) * &roots)) * &operator;
+    let revised = priors.revised(&revision);
+    let prior = revised.member(Shape::default());
+    let stream = Stream::new(1, Purpose::PriorSample);
+    assert_close(&prior.apply_precision(&Mat::identity(size), 1e-12).unwrap(), &precision, 1e-10);
+    assert_close(&prior.apply_covariance(Mat::identity(size)).unwrap(), &inverse(&precision), 1e-8);
+    assert_sampled_from(&prior.draw(stream, 0..DRAWS).unwrap(), &inverse(&precision));
+    assert_sampled_from(&prior.draw_forcing(stream, 0..DRAWS).unwrap(), &precision);
+}
+
+#[test]
+fn a_block_is_the_flattest_of_the_fields_that_differ_from_it_by_smooth_waves() {
+    for cells in [&[12, 12][..], &[6, 6, 6]] {
+        let space = warped(cells);
+        let nodes = &space.mesh.nodes;
+        let waves = Mat::from_fn(nodes.len(), 3, |i, j| (3.0 * (j + 1) as f64 * nodes[i][0]).cos());
+        let is_inside = |node: &[f64; 3]| node[..cells.len()].iter().all(|x| (0.4..0.7).contains(x));
+        let block = Mat::of(Vec::from_iter(nodes.iter().map(|node| f64::from(is_inside(node)))));
+        let added = Mat::of([0.5, -0.3, 0.2]);
+        let field = block + &waves * &added;
+        let found = prior(&space, Kind::Spde, &[0.5], true).flattest(field.values(), &waves).unwrap();
+        assert_close(&found, &(added * -1.0), 0.02);
+    }
 }

@@ -12,6 +12,7 @@
 //! the kinks of the interpolation P, which a fourth-order operator would punish.
 
 use super::operators::Operators;
+use super::scales::Scales;
 use crate::linalg::{Batch, parallel};
 
 /// The least s·M, as a share of the diagonal of A\*.
@@ -21,6 +22,7 @@ const DEGREE: usize = 2;
 
 pub struct TwoLevel<'a> {
     prior: &'a Operators,
+    scales: &'a Scales,
     /// s·M, lumped.
     shift: Vec<f64>,
     /// The inverse diagonal of K, and the ends of the spectrum of K scaled by it.
@@ -30,17 +32,17 @@ pub struct TwoLevel<'a> {
 
 impl<'a> TwoLevel<'a> {
     /// `largest` is the largest eigenvalue of A\* scaled by its diagonal, and `density` is d at the nodes.
-    pub fn new(prior: &'a Operators, largest: f64, density: &[f64]) -> Self {
+    pub fn new(prior: &'a Operators, scales: &'a Scales, largest: f64, density: &[f64]) -> Self {
         let diagonal = prior.diagonal();
 
         let shift = |i: usize| {
-            let s = if prior.is_squared { density[i].sqrt() } else { density[i] };
+            let s = if prior.is_squared { (density[i] * scales.at(i)).sqrt() } else { density[i] };
             (LEAST_SHIFT * diagonal[i]).max(s * prior.volumes[i])
         };
         let shift: Vec<f64> = (0..density.len()).map(shift).collect();
         let jacobi = diagonal.iter().zip(&shift).map(|(a, b)| (a + b).recip()).collect();
 
-        Self { prior, shift, jacobi, spectrum: (LEAST_SHIFT / (1.0 + LEAST_SHIFT), largest) }
+        Self { prior, scales, shift, jacobi, spectrum: (LEAST_SHIFT / (1.0 + LEAST_SHIFT), largest) }
     }
 
     /// A fixed polynomial approximation of K⁻¹·rhs.
@@ -70,7 +72,8 @@ impl<'a> TwoLevel<'a> {
         }
         // The coarse solve takes one thread, and leaves the others to the mass matrix.
         let load = smooth.map(|i, value| value * self.shift[i]);
-        let (mass, mut middle) = parallel::beside(|| self.prior.mass.apply(&smooth), || coarse(&load));
+        let (mass, mut middle) =
+            parallel::beside(|| self.scales.around(&self.prior.mass, smooth), || coarse(&load));
         middle.update(|i, value| value * self.shift[i] + mass.values[i]);
         self.smooth(middle)
     }

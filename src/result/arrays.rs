@@ -5,10 +5,12 @@
 use crate::inference::laplace::Approximation;
 use crate::inference::posterior::{LeftOut, Ridge};
 use crate::inference::svi::Factor;
+use crate::inference::target::adaptation::Adaptation;
 use crate::inference::{Estimate, Fit, Form, Parameters, Stop, mcmc};
+use crate::linalg::Mat;
 use crate::linalg::sparse::Lists;
 use crate::linalg::triangular::Lower;
-use crate::model::{Data, Hyper};
+use crate::model::{Blind, Data, Hyper, Revision};
 use crate::store::{Store, StoreError};
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -19,6 +21,13 @@ const SAMPLES: &str = "posterior/hyperparameters";
 const CONSTANT: &str = "posterior/constant";
 const SCALARS: &str = "posterior/scalar_variances";
 const CHAINS: &str = "posterior/chains";
+const BLIND_DIRECTIONS: &str = "posterior/blind/directions";
+const BLIND_ERRORS: &str = "posterior/blind/errors";
+const BLIND_FITS: &str = "posterior/blind/fits";
+const BLIND_TERMS: &str = "posterior/blind/terms";
+const BLIND_SHIFT: &str = "posterior/blind/shift";
+const SCALES: &str = "posterior/local_scales";
+const NOISE_SHARES: &str = "posterior/noise_shares";
 
 fn put_hypers(store: &mut Store, name: &str, all: &[Hyper]) {
     if let Some(first) = all.first() {
@@ -36,6 +45,18 @@ fn put_unless_empty<'a>(store: &mut Store<'a>, name: &str, values: &'a [f64]) {
     }
 }
 
+fn put_adaptation<'a>(store: &mut Store<'a>, Adaptation { blind, prior, noise_shares }: &'a Adaptation) {
+    let of_blind = blind.iter().flat_map(|Blind { directions, errors, fits }| {
+        [(BLIND_DIRECTIONS, directions), (BLIND_ERRORS, errors), (BLIND_FITS, fits)]
+    });
+    for (name, matrix) in of_blind.chain([(BLIND_TERMS, &prior.terms)]).filter(|entry| entry.1.ncols() > 0) {
+        store.put_table(name, matrix.nrows(), matrix.values());
+    }
+    put_unless_empty(store, BLIND_SHIFT, &prior.shift);
+    put_unless_empty(store, SCALES, &prior.scales);
+    put_unless_empty(store, NOISE_SHARES, noise_shares);
+}
+
 pub fn put_fit<'a>(store: &mut Store<'a>, Fit { estimate, form, parameters, .. }: &'a Fit) {
     let Estimate { hyper, ridge, left_out, .. } = estimate;
     store.put("posterior/mean", &estimate.mean[..]);
@@ -50,6 +71,7 @@ pub fn put_fit<'a>(store: &mut Store<'a>, Fit { estimate, form, parameters, .. }
     store.put_number("posterior/converged", estimate.converged().into());
     store.put_number("posterior/stalled", (estimate.stop == Stop::Stalled).into());
 
+    put_adaptation(store, &estimate.adaptation);
     put_hypers(store, SAMPLES, &parameters.samples);
     put_unless_empty(store, SCALARS, &parameters.scalar_variances);
     parameters.constant.into_iter().for_each(|(mean, variance)| store.put(CONSTANT, vec![mean, variance]));
@@ -121,11 +143,38 @@ impl Arrays<'_> {
                 residuals: by_row("left_out_residuals")?,
                 variances: by_row("left_out_variances")?,
             },
+            adaptation: Adaptation::default(),
             stop: match (store.number(&name("converged"))? != 0.0, stalled != 0.0) {
                 (true, _) => Stop::Converged,
                 (false, true) => Stop::Stalled,
                 (false, false) => Stop::Limit,
             },
+        })
+    }
+
+    /// Format versions 1 and 2 have none.
+    pub fn adaptation(self, nodes: usize) -> Result<Adaptation> {
+        let Self { store, data, dimension } = self;
+        let rows = data.values.len();
+        let count = store.get::<f64>(BLIND_DIRECTIONS).map_or(0, |values| values.len() / dimension);
+        let matrix = |name: &str, height: usize| -> Result<Mat> {
+            Ok(Mat::new(height, count, store.sized(name, height * count)?.to_vec()))
+        };
+        let blind = || -> Result<Blind> {
+            Ok(Blind {
+                directions: matrix(BLIND_DIRECTIONS, dimension)?,
+                errors: matrix(BLIND_ERRORS, rows)?,
+                fits: matrix(BLIND_FITS, rows)?,
+            })
+        };
+        Ok(Adaptation {
+            blind: store.has(BLIND_DIRECTIONS).then(blind).transpose()?,
+            prior: Revision {
+                terms: if store.has(BLIND_TERMS) { matrix(BLIND_TERMS, dimension)? } else { Mat::default() },
+                shift: store.sized_or_empty(BLIND_SHIFT, dimension)?,
+                scales: store.sized_or_empty(SCALES, nodes)?,
+            },
+            noise_shares: store.sized_or_empty(NOISE_SHARES, rows)?,
         })
     }
 

@@ -12,7 +12,7 @@ use crate::config::{Config, Edition, Given};
 use crate::fem::Space;
 use crate::inference::posterior::statistics::Statistics;
 use crate::inference::svi::Variational;
-use crate::inference::{Fit, Form, Method, Record};
+use crate::inference::{Estimate, Fit, Form, Method, Record};
 use crate::io::{FileError, hdf5, vtu};
 use crate::linalg::parallel;
 use crate::mesh::Mesh;
@@ -114,7 +114,7 @@ impl Outcome<'_> {
             .into());
         }
         let (version, attributes, store) = hdf5::read(&path)?;
-        let edition = if version == Edition::First as i64 { Edition::First } else { Edition::Current };
+        let edition = Edition::of_version(version);
         let attribute = |name: &str| attributes.get(name).map_or("", String::as_str);
         let summary = Summary::from_json(attribute("summary"), &path)?;
         let config = Config::parse(attribute("config"), &path, edition)?;
@@ -147,7 +147,7 @@ impl Outcome<'_> {
             Problem::assemble(domain, observations, fitted, field("prior/mean")?, summary.level_identified)?;
         let measurements = problem.observations.measurements.len();
         let arrays = Arrays { store, data: &problem.data, dimension: problem.unknowns.count() };
-        let estimate = arrays.estimate("posterior")?;
+        let estimate = Estimate { adaptation: arrays.adaptation(nodes)?, ..arrays.estimate("posterior")? };
         let parameters = arrays.parameters()?;
         let form = match (&problem.config.inference.method, summary.mcmc.clone()) {
             (Method::Svi(settings), _) => {
@@ -159,10 +159,11 @@ impl Outcome<'_> {
             }
             (Method::Mcmc(_), _) => return Err(StoreError("summary".into()).into()),
         };
-        problem.data = problem.data.discounted(&estimate.discounts);
+        problem.adopt(&estimate);
         let statistics = Statistics {
             mean: field("posterior/mean")?,
             std: field("posterior/std")?,
+            blind_share: summary.blind_share,
             std_error: summary.std_monte_carlo_error,
             draws: summary.variance_samples,
             samples: store.sized("posterior/samples", problem.config.inference.draws.kept * nodes)?.to_vec(),

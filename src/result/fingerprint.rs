@@ -30,7 +30,7 @@ fn checksum<T: bytemuck::Pod>(values: &[T]) -> String {
 }
 
 impl Fingerprint {
-    /// `config` is the problem's own, or its first edition.
+    /// `config` is the problem's own, or an earlier edition of it.
     pub fn of(problem: &Problem, config: &Config) -> Self {
         let mesh = &problem.space.mesh;
         let table = &problem.observations;
@@ -117,7 +117,9 @@ impl Fingerprint {
 
     /// Of the model that it belongs to.
     pub fn edition(&self) -> Edition {
-        if self.0.contains_key(EDITION) { Edition::Current } else { Edition::First }
+        self.0
+            .get(EDITION)
+            .map_or(Edition::First, |number| Edition::of_version(number.parse().unwrap_or_default()))
     }
 
     /// Refuses a checkpoint of another problem, naming each difference. A key that only one side knows counts

@@ -85,6 +85,7 @@ fn tally(arrays: Arrays, nodes: usize) -> Result<Tally> {
         })
     };
     Ok(Tally {
+        blind: Default::default(),
         done: store.number("tally/done")? as usize,
         squares,
         known: vec![0.0; nodes],

@@ -84,7 +84,7 @@ impl Outcome<'_> {
 
     /// The posterior as something to draw from and to multiply by.
     pub fn posterior(&self) -> Result<Posterior<'_>> {
-        let target = self.problem.target();
+        let target = self.problem.fitted_target();
         let Fit { estimate, form, .. } = &self.fit;
         let covariance: Box<dyn Covariance> = match form {
             Form::Variational(family) => Box::new(svi::Spread::new(&target, &***family)),

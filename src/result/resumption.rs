@@ -57,24 +57,27 @@ pub fn resume(
     notes: Notes,
 ) -> Result<(Problem<'static>, Checkpoint<'static>)> {
     let (fingerprint, saved) = decode(contents, directory)?;
-    // Release 0.1.0 may have read the table otherwise.
-    let config = problem.config.first_edition().filter(|_| fingerprint.edition() == Edition::First);
-    let first = config.map(|config| Problem::new(config, &mut drop)).transpose()?;
-    let own = first.as_ref().unwrap_or(&problem);
+    // An earlier release may have read the table otherwise.
+    let edition = fingerprint.edition();
+    let config = problem.config.in_edition(edition).filter(|_| edition != Edition::Current);
+    let earlier = config.map(|config| Problem::new(config, &mut drop)).transpose()?;
+    let own = earlier.as_ref().unwrap_or(&problem);
     Fingerprint::of(own, &own.config).verify(&fingerprint, directory)?;
     let mut checkpoint = match saved {
         Saved::Current(checkpoint) => *checkpoint,
         Saved::Old(store) => old_checkpoints::migrate(&store, own)?,
     };
-    let Some(first) = first else { return Ok((problem, checkpoint)) };
+    let Some(earlier) = earlier else { return Ok((problem, checkpoint)) };
     let is_kept = match &checkpoint.stage {
+        _ if edition == Edition::Second => true,
         Stage::Svi(_) => true,
-        Stage::Sampling(state) => state.is_finished(&problem.target(), first.config.inference.draws),
+        Stage::Sampling(state) => state.is_finished(&problem.target(), earlier.config.inference.draws),
         Stage::Fit(_) | Stage::Chains(_) => false,
     };
     if is_kept {
-        notes("this run began under bfr 0.1.0, and keeps its model; --force fits it anew".into());
-        return Ok((first, checkpoint));
+        let release = if edition == Edition::First { "bfr 0.1.0" } else { "an earlier release" };
+        notes(format!("this run began under {release}, and keeps its model; --force fits it anew"));
+        return Ok((earlier, checkpoint));
     }
     // The rest of its state belongs to another estimator, and its δ may have run off.
     notes("this checkpoint is from bfr 0.1.0; its field serves as the start of a new fit".into());
@@ -88,8 +91,9 @@ pub fn resume(
     Ok((problem, checkpoint))
 }
 
-/// Whether a summary's digest is that of this problem's finished run, by this release or the first.
+/// Whether a summary's digest is that of this problem's finished run, by this release or an earlier one.
 pub fn is_digest_of(problem: &Problem, digest: &str) -> bool {
-    let mut configs = std::iter::once(problem.config.clone()).chain(problem.config.first_edition());
+    let earlier = Edition::EARLIER.into_iter().filter_map(|edition| problem.config_in(edition));
+    let mut configs = std::iter::once(problem.config.clone()).chain(earlier);
     configs.any(|config| Fingerprint::of(problem, &config).digest(&config) == digest)
 }

@@ -121,6 +121,10 @@ pub struct Summary {
     pub mcmc: Option<Mixing>,
     pub level_identified: bool,
     pub conditional_on_level: bool,
+    pub blind_share: f64,
+    /// The mean share of the measurements' variance that is the mesh's error, if that was estimated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mesh_error_share: Option<f64>,
     #[serde(flatten)]
     pub residuals: Residuals,
     pub variance_samples: usize,

@@ -14,7 +14,7 @@ use crate::inference::{Form, Journal, Level};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Batch, Mat, dense};
 use crate::mesh::generate::cuboid;
-use crate::model::{Accuracy, Evaluation, Failure, Hyper, Model, Prediction, PriorFamily, Weigh};
+use crate::model::{Accuracy, Evaluation, Failure, Hyper, Model, Prediction, Weigh};
 use crate::problem::Problem;
 use crate::result::Outcome;
 
@@ -27,6 +27,10 @@ truth.log_k = "0.7*sin(5*x)*cos(4*y)"
 observations.synthetic = { points.grid = [4, 4], quantities = ["pressure", "velocity"], snr = 10 }
 prior = { mean = 0.0, range = 0.7 }
 "#;
+
+/// Options that give [`SQUARE`] enough velocities for blind directions and local scales.
+pub const DENSE: [&str; 2] =
+    ["observations.synthetic.points.grid=[11, 11]", "observations.synthetic.quantities=['velocity']"];
 
 /// Options that leave [`SQUARE`] no hyperparameter to learn, so that its Laplace posterior is one Gaussian.
 pub const FIXED: [&str; 2] = ["prior.sigma=0.4", "noise.precision=400"];
@@ -133,7 +137,7 @@ impl Model for Fragile<'_> {
 
 /// The Jacobian at a field, row by row.
 pub fn jacobian(problem: &Problem, field: &[f64]) -> Mat {
-    let prediction = problem.model.linearise(field, Accuracy::uniform(1e-9)).unwrap();
+    let prediction = problem.fitted_target().linearise(field, Accuracy::uniform(1e-9)).unwrap();
     let rows = problem.data.values.len();
     prediction.linearisation.pull_back(&Mat::identity(rows)).unwrap().transpose().to_owned()
 }
@@ -141,9 +145,10 @@ pub fn jacobian(problem: &Problem, field: &[f64]) -> Mat {
 /// The prior's precision matrix, with the learned terms of its mean integrated out.
 pub fn dense_prior(problem: &Problem, hyper: &Hyper) -> Mat {
     let size = problem.space.node_count();
-    let prior = problem.priors.member(hyper.shape());
+    let priors = problem.fitted_target().priors;
+    let prior = priors.member(hyper.shape());
     let precision = prior.apply_precision(&Mat::identity(size), 1e-13).unwrap() * hyper.prior();
-    let all = problem.priors.terms();
+    let all = priors.terms();
     let first = usize::from(problem.level.rule != Level::Learned);
     let count = all.ncols() - first;
     if count == 0 {

@@ -49,7 +49,7 @@ fn errors_against_dense(overrides: &[&str], further_seeds: u64) -> [f64; 2] {
     let (mean, covariance) = dense_at_centre(&outcome);
     let centre = Estimate { mean, ..outcome.fit.estimate.clone() };
     let again = |step: u64| {
-        let target = Target { seed: outcome.problem.config.seed + step, ..outcome.problem.target() };
+        let target = Target { seed: outcome.problem.config.seed + step, ..outcome.problem.fitted_target() };
         let draws = outcome.problem.config.inference.draws;
         laplace::statistics(&target, centre.clone(), draws, &mut Journal::new(&mut (), None))
             .unwrap()

@@ -29,4 +29,5 @@ mod studies;
 mod tables;
 mod transient_cases;
 mod uncertainty;
+mod velocities;
 mod wells;

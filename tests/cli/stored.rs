@@ -89,8 +89,9 @@ fn an_unfinished_checkpoint_of_any_stage_goes_on_to_the_posterior_of_a_whole_run
             !log.contains("Newton step 1 ") && !log.contains("iteration 1/"),
             "{stage} started again:\n{log}"
         );
-        sandbox.json(&format!("{run} -o fresh"));
-        let (offset, share) = crate::uncertainty::agreement(&sandbox, "out", "fresh");
+        // What its own release found in a whole run.
+        let whole = ["mean", "std"].map(|name| sandbox.column(&format!("{STORED}/{stage}.csv"), name));
+        let (offset, share) = crate::uncertainty::agreement_with(&sandbox, "out", whole);
         println!("{stage}: {offset}, {share}");
         assert!(offset < 0.1 && share >= 0.95, "{stage}: {offset}, {share}");
     }

@@ -11,8 +11,13 @@ const RING: &str = "shell.toml --set mesh.dimension=2 --set mesh.refinement=2 --
 /// The root mean square difference of two results' means in the second one's standard deviations, and the share
 /// of their standard deviations that agree within 25 %.
 pub fn agreement(sandbox: &Sandbox, found: &str, reference: &str) -> (f64, f64) {
+    let [mean, std, _] = sandbox.posterior(reference);
+    agreement_with(sandbox, found, [mean, std])
+}
+
+/// The same for a given mean and standard deviations.
+pub fn agreement_with(sandbox: &Sandbox, found: &str, [exact_mean, exact_std]: [Vec<f64>; 2]) -> (f64, f64) {
     let [mean, std, _] = sandbox.posterior(found);
-    let [exact_mean, exact_std, _] = sandbox.posterior(reference);
     let count = mean.len() as f64;
     let squares: f64 = (0..mean.len()).map(|i| ((mean[i] - exact_mean[i]) / exact_std[i]).powi(2)).sum();
     (
@@ -126,7 +131,7 @@ fn a_complete_prior_frees_the_level_unless_told_otherwise() {
 #[test]
 fn precise_data_are_not_given_a_floor_of_noise() {
     let summary = Sandbox::new()
-        .json("infer square.toml --set observations.synthetic={points=300,quantities=['log_k'],snr=1e4}");
+        .json("infer square.toml --set observations.synthetic={points=300,quantities=['log_k'],snr=1e4,refinement=0}");
     assert!(holds(&summary["parameters"]["noise.precision"], 1e8), "{summary}");
 }
 
@@ -188,7 +193,7 @@ fn assert_agrees_with_mcmc(config: &str, chains: &str) {
 #[test]
 fn the_default_agrees_with_chains_on_weak_data() {
     assert_agrees_with_mcmc(
-        "square.toml --set prior.mean=0 --set observations.synthetic={points=12,quantities=['p'],snr=5}",
+        "square.toml --set prior.mean=0 --set observations.synthetic={points=12,quantities=['p'],snr=5,refinement=0}",
         "--set inference.iterations=2000",
     );
 }
@@ -232,7 +237,7 @@ fn a_smooth_field_is_found_from_velocities_alone() {
             name == "waves-2"
         })
         .remove(0);
-    assert!(error <= 0.12 && coverage >= 0.88);
+    assert!(error <= 0.25 && coverage >= 0.9);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod fit;
 mod level;
+mod limits;
 mod pumping;
 mod run;
 mod uniform;
@@ -42,7 +43,7 @@ pub fn judge(outcome: &mut Outcome) -> Result<()> {
             (Vec::new(), vec![(Status::Fail, format!("The level of k could not be checked: {error}."))])
         }
     };
-    let questions: [(&str, Vec<Finding>); 8] = [
+    let questions: [(&str, Vec<Finding>); 10] = [
         (INPUT, run::input(problem)),
         ("Did it converge?", vec![run::convergence(summary)]),
         (AGREEMENT, fit::outliers(outcome, &left_out)),
@@ -50,7 +51,9 @@ pub fn judge(outcome: &mut Outcome) -> Result<()> {
             "Can the model explain the data?",
             [pumping::curves(outcome), fit::explanation(outcome, &left_out)].concat(),
         ),
+        ("Is the mesh fine enough?", limits::mesh(summary).into_iter().collect()),
         ("What did the data teach?", lesson),
+        ("What can the velocities not see?", limits::blind(outcome).into_iter().collect()),
         ("Is the level of k determined?", level),
         (
             "Is what else was learned plausible?",

@@ -108,7 +108,7 @@ impl Model for Darcy {
     }
 
     fn is_local(&self) -> bool {
-        self.setup.sensors.are_local()
+        self.setup.sight.is_local()
     }
 
     fn effort(&self, rows: usize) -> Effort {

@@ -1,12 +1,10 @@
 //! Measurements as sparse linear functionals of the velocity, the pressure and the field.
 
 use crate::fem::Space;
+use crate::flow::sight::LOCAL_RESPONSE;
 use crate::flow::{NodalFlow, Probe, Sensor};
 use crate::linalg::sparse::{self, Csr};
 use crate::mesh::reference::{corner_values, shape_values};
-
-/// A velocity responds to a local change of log k by about this share of itself; the pressure takes the rest.
-const LOCAL_RESPONSE: f64 = 0.6;
 
 /// Each matrix has a row for every sensor, and all but one of a sensor's rows are empty.
 pub struct Sensors {
@@ -69,10 +67,6 @@ impl Sensors {
             of_experiment,
             sensors: sensors.to_vec(),
         }
-    }
-
-    pub fn are_local(&self) -> bool {
-        self.sensors.iter().all(|sensor| matches!(sensor.probe, Probe::Velocity(..) | Probe::LogK(_)))
     }
 
     /// The part of the Jacobian that acts where each velocity or log k is measured.

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::loads::Loads;
 use super::sensors::Sensors;
 use crate::fem::Space;
-use crate::flow::{BadValue, Experiment, Sensor};
+use crate::flow::sight::Sight;
+use crate::flow::{BadValue, Experiment, Medium, Sensor};
 use crate::mesh::Face;
 
 pub struct Setup {
@@ -14,6 +15,7 @@ pub struct Setup {
     /// One for each experiment.
     pub loads: Vec<Loads>,
     pub sensors: Sensors,
+    pub sight: Sight,
 }
 
 impl Setup {
@@ -25,6 +27,7 @@ impl Setup {
                 .map(|experiment| Loads::new(&space, experiment))
                 .collect::<Result<_, _>>()?,
             sensors: Sensors::new(&space, sensors, experiments.len()),
+            sight: Sight::new(&space.mesh, &Medium::default(), experiments, sensors)?,
             space,
         })
     }

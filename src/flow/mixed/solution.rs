@@ -5,12 +5,8 @@ use super::flows::AnyFlows;
 use super::setup::Setup;
 use crate::flow::{NodalFlow, failure};
 use crate::linalg::sparse::Csr;
-use crate::linalg::{self, Batch, Mat};
-use crate::mesh::Point;
-use crate::model::{Failure, Linearisation, SolveCounter, Solves, Structure};
-
-/// The cosines of the pressure among the blind directions.
-const WAVES: usize = 8;
+use crate::linalg::{Batch, Mat};
+use crate::model::{Blindness, Failure, Linearisation, SolveCounter, Solves, Structure};
 
 pub struct Solution<'a> {
     pub(super) setup: &'a Setup,
@@ -54,8 +50,8 @@ impl Linearisation for Solution<'_> {
         Some(self)
     }
 
-    fn shared(&self) -> Option<&(dyn Linearisation + Sync)> {
-        Some(self)
+    fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {
+        Some(Box::new(self))
     }
 }
 
@@ -64,26 +60,15 @@ impl Structure for Solution<'_> {
         self.setup.sensors.local_sensitivity(&self.nodal_flows())
     }
 
-    /// Multiplying k by any function of the pressure leaves the velocity as it is. These are cosines of the
-    /// first experiment's pressure, alone and then times each coordinate.
-    fn blind_directions(&self, count: usize) -> Vec<Vec<f64>> {
-        let flow = self.flows.nodal_flow(0);
-        let mesh = &self.setup.space.mesh;
-        let (least, most) = linalg::range(flow.pressure.iter().copied());
-        let (low, high) = mesh.extent();
-        let direction = |index: usize| {
-            let value = |(pressure, node): (&f64, &Point)| {
-                let phase = std::f64::consts::PI * (pressure - least) / (most - least);
-                match (index / WAVES).checked_sub(1) {
-                    None => (phase * (index + 1) as f64).cos(),
-                    Some(i) => {
-                        (phase * (index % WAVES) as f64).cos()
-                            * ((node[i] - low[i]) / (high[i] - low[i]) - 0.5)
-                    }
-                }
-            };
-            flow.pressure.iter().zip(&mesh.nodes).map(value).collect()
-        };
-        (0..count.min(WAVES * (1 + mesh.dim))).filter(|_| most > least).map(direction).collect()
+    fn faint_directions(&self, count: usize) -> Vec<Vec<f64>> {
+        let Setup { sight, space, .. } = self.setup;
+        sight.faint_directions(&space.mesh, count, &|experiment| self.flows.nodal_flow(experiment).pressure)
+    }
+
+    fn blindness(&self) -> Option<Blindness> {
+        let Setup { sight, space, .. } = self.setup;
+        sight.blindness(&space.mesh, space.node_count(), &|experiment| {
+            self.flows.nodal_flow(experiment).pressure
+        })
     }
 }

@@ -12,6 +12,7 @@ use crate::testing::{normals, problem, seeded};
 fn everything(dim: usize) -> Problem<'static> {
     let text = r#"
         mesh = { kind = "eccentric-shell", refinement = 1 }
+        flow.elements = "mixed"
         flow.source = "1 + x"
         flow.boundary = { outer.pressure = "y/5", inner.flux = "x/3" }
         flow.experiments = { first = {}, second = { source = -2.0, boundary.outer.pressure = 1.0 } }
@@ -70,17 +71,4 @@ fn zero_weights_and_directions_give_zero() {
         let squares = result.as_ref().unwrap().dots(result.as_ref().unwrap());
         assert!(squares[0] == 0.0 && squares[1] > 0.0, "{squares:?}");
     }
-}
-
-#[test]
-fn velocities_hardly_see_a_function_of_the_pressure() {
-    let text = include_str!("../../../configs/quickstart.toml");
-    let problem = problem(text, &["mesh.dimension=2", "mesh.refinement=4", "truth.log_k=sin(3*x)/2"]);
-    let truth = problem.truth.clone().unwrap();
-    let model = problem.model.linearise(&truth, Accuracy::uniform(1e-8)).unwrap().linearisation;
-    let directions =
-        Mat::from_columns(truth.len(), [&model.structure().unwrap().blind_directions(1)[0], &truth]);
-    let changes = model.push_forward(&directions).unwrap();
-    let sizes = [0, 1].map(|j| (changes.dots(&changes)[j] / directions.dots(&directions)[j]).sqrt());
-    assert!(sizes[0] < 0.1 * sizes[1], "{sizes:?}");
 }

@@ -21,7 +21,8 @@ use crate::timing;
 
 /// A guide serves fields whose difference from its own varies by at most this much.
 const GUIDED_SPAN: f64 = 8.0;
-/// An iteration measures its error by the energy, most of which lies at the wells, and so aims lower by this share.
+/// An iteration measures its error by the energy. That suits velocities, unless most of it lies at wells. Otherwise it aims
+/// lower by this share.
 const ERROR_SHARE: f64 = 0.1;
 const TIGHTEST_TOLERANCE: f64 = 1e-13;
 
@@ -36,6 +37,7 @@ pub struct PressureFlow {
     plan: Plan,
     /// The user's tolerance, which overrides what the methods ask for.
     fixed_tolerance: Option<f64>,
+    error_share: f64,
     /// The field at which the guides are built; empty until there is one.
     centre: RefCell<Vec<f64>>,
     guides: RefCell<Option<Guides>>,
@@ -46,7 +48,9 @@ impl PressureFlow {
     pub fn new(question: &Question, fixed_tolerance: Option<f64>) -> Result<Self, Unsolvable> {
         let mut plan = Plan::new(question)?;
         plan.predictions = super::terms::write(&mut plan, question)?;
+        let has_wells = question.experiments.iter().any(|experiment| !experiment.wells.is_empty());
         Ok(Self {
+            error_share: if plan.sight.is_local() && !has_wells { 1.0 } else { ERROR_SHARE },
             plan,
             fixed_tolerance,
             centre: RefCell::default(),
@@ -149,7 +153,7 @@ impl PressureFlow {
     pub fn solve(&self, fields: &Batch, accuracy: Accuracy) -> Result<(Batch, Solution<'_>), Failure> {
         let _timer = timing::parallel("pressure solves");
         let accuracy = self.fixed_tolerance.map_or(accuracy, Accuracy::uniform);
-        let share = ERROR_SHARE / if self.plan.is_transient() { MAGNIFICATION } else { 1.0 };
+        let share = self.error_share / if self.plan.is_transient() { MAGNIFICATION } else { 1.0 };
         let [forward, derivatives] = [accuracy.predictions, accuracy.derivatives]
             .map(|wanted| (wanted * share).max(TIGHTEST_TOLERANCE));
         let x = Batch::new(fields.filled().values, Batch::MAX_WIDTH);
@@ -193,6 +197,10 @@ impl Model for PressureFlow {
             product: 2.0 * jobs.count() as f64 * (solve + PASS_EFFORT),
             jacobian: solves as f64 * solve + passes as f64 * PASS_EFFORT,
         }
+    }
+
+    fn is_local(&self) -> bool {
+        self.plan.sight.is_local()
     }
 
     fn is_costly(&self) -> bool {

@@ -12,6 +12,7 @@ use super::readers::{Local, Polynomials, Reader};
 use super::shifts::Shifts;
 use super::system::Constraint;
 use crate::fem::Space;
+use crate::flow::sight::Sight;
 use crate::flow::{Control, Experiment, Medium, Sensor};
 use crate::linalg::sparse::Csr;
 use crate::linalg::{self, dot};
@@ -59,6 +60,7 @@ pub struct Parts {
 
 pub struct Plan {
     pub network: Network,
+    pub sight: Sight,
     pub constraints: Vec<Constraint>,
     /// The constraint and the shift of each matrix.
     pub systems: Vec<(usize, f64)>,
@@ -107,6 +109,7 @@ impl Plan {
         let Question { space, unknowns, medium, experiments, sensors, .. } = *question;
         let mut plan = Self {
             network: Network::new(space.clone(), unknowns.clone(), medium, &experiments[0])?,
+            sight: Sight::new(&space.mesh, medium, experiments, sensors)?,
             constraints: Vec::new(),
             systems: Vec::new(),
             jobs: Vec::new(),

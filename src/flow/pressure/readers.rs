@@ -47,6 +47,8 @@ pub struct Local {
 
 /// The index of the number one.
 pub const ONE: u32 = 0;
+/// The factor of a velocity's terms that is k. No other term has one of this index.
+pub const K_FACTOR: usize = 2;
 
 /// A coefficient times three elementary values.
 #[derive(Clone, Copy)]
@@ -68,6 +70,12 @@ impl Term {
     pub fn with(mut self, index: usize, value: u32) -> Self {
         self.factors[index] = value;
         self
+    }
+
+    #[inline]
+    pub fn at(&self, values: &[Lanes]) -> Lanes {
+        let [a, b, c] = self.factors.map(|factor| values[factor as usize]);
+        a * b * c * self.coefficient
     }
 
     /// Each factor but the number one, with the derivative by it.
@@ -99,10 +107,7 @@ impl Polynomials {
     }
 
     pub fn at(&self, values: &[Lanes], width: usize) -> Batch {
-        self.sums(width, |term| {
-            let [a, b, c] = term.factors.map(|factor| values[factor as usize]);
-            a * b * c * term.coefficient
-        })
+        self.sums(width, |term| term.at(values))
     }
 
     pub fn changes(&self, values: &[Lanes], changes: &[Lanes], width: usize) -> Batch {

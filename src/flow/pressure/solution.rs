@@ -2,12 +2,14 @@
 
 use std::sync::atomic::Ordering;
 
-use super::readers::ONE;
+use super::plan::Plan;
+use super::readers::{K_FACTOR, ONE};
 use super::solved::Solved;
+use crate::flow::sight::LOCAL_RESPONSE;
 use crate::flow::{NodalFlow, failure};
 use crate::linalg::sparse::{self, Csr};
 use crate::linalg::{Batch, LANES, Mat, SolveError, WIDE};
-use crate::model::{Failure, Linearisation, SolveCounter, Solves, Structure};
+use crate::model::{Blindness, Failure, Linearisation, SolveCounter, Solves, Structure};
 use crate::timing;
 
 pub struct Solution<'a> {
@@ -18,19 +20,24 @@ pub struct Solution<'a> {
 }
 
 impl Solution<'_> {
-    /// The flow of each experiment through the first field.
-    pub fn nodal_flows(&self) -> Vec<NodalFlow> {
-        let Solved { plan, operator, x, flows, .. } = &self.solved;
+    /// An experiment's pressure at the nodes, in the first field.
+    fn pressure(&self, experiment: usize) -> Vec<f64> {
+        let Solved { plan, flows, .. } = &self.solved;
         let of_job = |job: usize| {
             let flow = flows.iter().find(|flow| std::ptr::eq(flow.0, &plan.jobs[job]));
             flow.map_or_else(|| vec![0.0; plan.network.size], |flow| flow.1.column(0))
         };
-        let of_experiment = |experiment: usize| {
-            let mut pressure = plan.superpose(experiment, &of_job);
-            pressure.truncate(plan.network.unknowns.nodes);
-            NodalFlow { velocity: operator.nodal_velocities(x, &pressure), pressure }
-        };
-        (0..plan.experiments.len()).map(of_experiment).collect()
+        let mut pressure = plan.superpose(experiment, &of_job);
+        pressure.truncate(plan.network.unknowns.nodes);
+        pressure
+    }
+
+    /// The flow of each experiment through the first field.
+    pub fn nodal_flows(&self) -> Vec<NodalFlow> {
+        let Solved { plan, operator, x, .. } = &self.solved;
+        let flow =
+            |pressure: Vec<f64>| NodalFlow { velocity: operator.nodal_velocities(x, &pressure), pressure };
+        (0..plan.experiments.len()).map(|experiment| flow(self.pressure(experiment))).collect()
     }
 
     /// The most that a solve has taken.
@@ -92,27 +99,46 @@ impl Linearisation for Solution<'_> {
         Some(self)
     }
 
-    fn shared(&self) -> Option<&(dyn Linearisation + Sync)> {
-        Some(self)
+    fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {
+        Some(Box::new(self))
     }
 }
 
 impl Structure for Solution<'_> {
-    /// Of the measurements of log k.
+    /// Of the measurements of log k and of velocity.
     fn local_sensitivity(&self) -> Csr {
-        let plan = self.solved.plan;
-        sparse::from_rows((plan.predictions.0.len(), self.solved.x.rows()), |index, row| {
-            if let [term] = plan.predictions.0[index][..]
-                && let Ok(local) = plan.locals.binary_search_by_key(&term.factors[0], |local| local.value)
-                && !plan.locals[local].is_exponential
+        let Solved { plan, values, x, .. } = &self.solved;
+        let local = |value: u32| {
+            plan.locals
+                .binary_search_by_key(&value, |local| local.value)
+                .ok()
+                .map(|index| &plan.locals[index])
+        };
+        sparse::from_rows((plan.predictions.0.len(), x.rows()), |index, row| {
+            let terms = &plan.predictions.0[index];
+            if let [term] = terms[..]
+                && let Some(log_k) = local(term.factors[0])
+                && !log_k.is_exponential
                 && term.factors[1] == ONE
             {
-                row.extend(&plan.locals[local].weights);
+                row.extend(&log_k.weights);
+            }
+            for (term, k) in terms.iter().filter_map(|term| Some((term, local(term.factors[K_FACTOR])?))) {
+                let response = LOCAL_RESPONSE * term.at(values)[0];
+                row.extend(k.weights.iter().map(|&(unknown, weight)| (unknown, weight * response)));
             }
         })
     }
 
-    fn blind_directions(&self, _count: usize) -> Vec<Vec<f64>> {
-        Vec::new()
+    fn faint_directions(&self, count: usize) -> Vec<Vec<f64>> {
+        let Plan { sight, network, .. } = self.solved.plan;
+        sight.faint_directions(&network.space().mesh, count, &|experiment| self.pressure(experiment))
+    }
+
+    fn blindness(&self) -> Option<Blindness> {
+        let Plan { sight, network, .. } = self.solved.plan;
+        sight.blindness(&network.space().mesh, network.unknowns.count(), &|experiment| {
+            self.pressure(experiment)
+        })
     }
 }

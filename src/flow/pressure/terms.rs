@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use super::network::{FaceNode, face_nodes};
 use super::plan::{PINNED_NODE, Plan, Question};
-use super::readers::{Local, ONE, Polynomials, Reader, Term};
+use super::readers::{K_FACTOR, Local, ONE, Polynomials, Reader, Term};
 use super::{Weights, drive};
 use crate::flow::{BadValue, Control, Experiment, Probe, Sensor, Well};
 use crate::linalg::sparse;
@@ -199,7 +199,7 @@ impl Writer<'_> {
                 let slopes = self.over_time(sensor, at(place.slopes(mesh, axis).collect()), false);
                 slopes
                     .into_iter()
-                    .map(|term| term.scaled(-self.plan.network.anisotropy[axis]).with(2, k))
+                    .map(|term| term.scaled(-self.plan.network.anisotropy[axis]).with(K_FACTOR, k))
                     .collect()
             }
             Probe::Flux(faces) => self.flux(experiment, sensor, faces)?,

@@ -41,7 +41,7 @@ impl Sides {
             let side = |sign: f64| {
                 let fields =
                     directions.clone().map(|i, j, direction| centre[i] + sign * lengths[j] * direction);
-                target.model.evaluate(&fields, accuracy, weigh)
+                target.evaluate(&fields, accuracy, weigh)
             };
             Ok(Self { above: side(1.0)?, below: side(-1.0)?, lengths })
         };

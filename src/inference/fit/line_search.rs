@@ -39,7 +39,7 @@ impl Line<'_> {
 
     /// The point at a field and the objective there, unless the model cannot solve for it.
     fn trial(&self, field: &[f64], accuracy: Accuracy) -> Result<Option<(Point, f64)>> {
-        let predictions = match self.target.model.predict(&Mat::of(field), accuracy) {
+        let predictions = match self.target.predict(&Mat::of(field), accuracy) {
             Err(failure) if failure.recoverable => return Ok(None),
             outcome => outcome?,
         };

@@ -1,15 +1,19 @@
 //! Finds the centre of the posterior, and the hyperparameters that go with it.
 //!
 //! Inside, Gauss-Newton steps move the field while all else is held. Outside, each round revises all else: the precisions,
-//! the range, the outliers, and the [`curvature`] correction. These follow the field, which in turn follows them, so every
-//! revision goes through [`relaxation`]. The [`phase`] says which of them a round makes, and when the fit has ended.
+//! the range, the outliers, the mesh's error, the local [`scales`] and the [`curvature`] correction. These follow the field, which in
+//! turn follows them, so each is damped by [`relaxation`] or made a few times only. The [`phase`] says which of them a round makes, and
+//! when the fit has ended. The blind directions follow the field exactly, so every step renews their [`placement`].
 
 pub(super) mod curvature;
 mod line_search;
 pub mod outliers;
 mod phase;
+mod placement;
 mod relaxation;
+mod revisions;
 mod round;
+mod scales;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -51,7 +55,7 @@ pub(super) fn run(
     journal.report(target, Event::Ready, None)?;
     while state.estimate.stop == Stop::Limit && state.steps < max_steps {
         let memory = target.solver.memory();
-        let data = target.data.discounted(&state.estimate.discounts);
+        let data = state.estimate.weighted(target.data);
         let (next, predictive_residual) = round::advance(&Target { data: &data, ..*target }, &state, goal)
             .map_err(|error| {
                 target.solver.recall(&memory);

@@ -6,8 +6,8 @@
 
 use crate::inference::posterior::{Estimate, LARGEST_LEVERAGE, LeftOut};
 use crate::inference::{Options, Target};
-use crate::linalg::{self, normal};
-use crate::model::{Data, discount};
+use crate::linalg::{self, Mat, normal, sparse};
+use crate::model::{Data, Prediction, discount};
 
 /// The chance that clean data show an outlier, were the noise and the prior known.
 const FALSE_ALARM: f64 = 0.001;
@@ -31,6 +31,27 @@ pub fn scale(sizes: &[f64]) -> f64 {
         linalg::quantile(sizes.to_vec(), 0.5) / normal::MEDIAN_SIZE
     } else {
         1.0
+    }
+}
+
+/// Widens what the others predict for each local measurement near an edge in the field. The fit draws an edge as a ramp, while a
+/// sensor lies on one side of it. A bump that one wrong value has raised is a point, and the blur all but removes it.
+pub fn allow_for_edges(target: &Target, estimate: &mut Estimate, prediction: &Prediction) {
+    let Some(structure) = prediction.linearisation.structure().filter(|_| target.keeps_blind) else { return };
+    let prior = target.prior();
+    let field = Mat::of(&estimate.mean[..target.unknowns().nodes]);
+    let detail = prior.blur(&field).plus(-1.0, &field).map(|_, _, detail| detail.abs());
+    let edges = prior.blur(&prior.blur(&detail)).into_values();
+    let rows = structure.local_sensitivity();
+    for (row, variance) in estimate.left_out.variances.iter_mut().enumerate() {
+        let around = sparse::entries(&rows, row)
+            .filter_map(|(node, weight)| Some((edges.get(node as usize)?, weight.abs())));
+        let (sum, total) =
+            around.fold((0.0, 0.0), |(sum, total), (edge, weight)| (sum + edge * weight, total + weight));
+        if total > 0.0 {
+            let size = prediction.values[row].abs().max(target.data.groups[target.data.group_of[row]].scale);
+            *variance += (target.options.edge_allowance * size * sum / total).powi(2);
+        }
     }
 }
 
@@ -124,9 +145,7 @@ impl Screen {
             doubts,
             look,
         );
-        let differs =
-            |(new, old): (&f64, &f64)| (new / old).ln().abs() > target.options.settled_discount.ln();
-        estimate.discounts.iter().zip(&target.data.discounts).any(differs)
+        target.options.weights_differ(&estimate.discounts, &target.data.discounts)
     }
 }
 

@@ -31,8 +31,8 @@ pub enum Outcome {
     /// The range has moved by no more than its standard deviation, or there is none to search for.
     RangeSettled,
     Stepped(Distance),
-    /// The outliers have changed, and with them the problem.
-    NewOutliers(Distance),
+    /// The outliers or the mesh's errors have changed, and with them the problem.
+    NewWeights(Distance),
     /// No step makes the fit better, even with precise solves.
     Stuck,
 }
@@ -40,15 +40,15 @@ pub enum Outcome {
 impl Phase {
     pub fn after(self, outcome: Outcome) -> Self {
         use Distance::{Far, Settled};
-        use Outcome::{NewOutliers, RangeSettled, Stepped, Stuck};
+        use Outcome::{NewWeights, RangeSettled, Stepped, Stuck};
         match (self, outcome) {
             (Self::Ended(_), _) => self,
             (_, Stuck) => Self::Ended(Stop::Stalled),
             (Self::Range, RangeSettled) => Self::Centre,
             (_, RangeSettled) => self,
             (Self::Arrival, _) => Self::Range,
-            (_, NewOutliers(Far)) | (Self::Descent, Stepped(Far)) => Self::Descent,
-            (_, NewOutliers(_)) | (Self::Descent | Self::Range, Stepped(_)) => Self::Range,
+            (_, NewWeights(Far)) | (Self::Descent, Stepped(Far)) => Self::Descent,
+            (_, NewWeights(_)) | (Self::Descent | Self::Range, Stepped(_)) => Self::Range,
             (Self::Centre, Stepped(Settled)) => Self::Ended(Stop::Converged),
             (Self::Centre, Stepped(_)) => Self::Centre,
         }
@@ -72,14 +72,14 @@ mod tests {
         assert_eq!(after(Phase::Descent, &[Stepped(Far), RangeSettled, Stepped(Far)]), Phase::Descent);
         assert_eq!(after(Phase::Descent, &[Stepped(Near), Stepped(Settled), Stepped(Far)]), Phase::Range);
         assert_eq!(after(Phase::Range, &[RangeSettled, Stepped(Far), Stepped(Near)]), Phase::Centre);
-        assert_eq!(after(Phase::Arrival, &[NewOutliers(Far), RangeSettled, Stepped(Settled)]), CONVERGED);
+        assert_eq!(after(Phase::Arrival, &[NewWeights(Far), RangeSettled, Stepped(Settled)]), CONVERGED);
     }
 
     #[test]
     fn only_a_settled_round_with_the_correction_and_the_same_outliers_converges() {
         let distances = [Far, Near, Settled];
         for phase in [Phase::Descent, Phase::Arrival, Phase::Range, Phase::Centre] {
-            for outcome in [distances.map(Stepped), distances.map(NewOutliers), [RangeSettled; 3]].concat() {
+            for outcome in [distances.map(Stepped), distances.map(NewWeights), [RangeSettled; 3]].concat() {
                 assert_eq!(
                     phase.after(outcome) == CONVERGED,
                     (phase, outcome) == (Phase::Centre, Stepped(Settled))
@@ -92,7 +92,7 @@ mod tests {
 
     #[test]
     fn new_outliers_reopen_the_range() {
-        assert_eq!(Phase::Centre.after(NewOutliers(Settled)), Phase::Range);
-        assert_eq!(Phase::Centre.after(NewOutliers(Far)), Phase::Descent);
+        assert_eq!(Phase::Centre.after(NewWeights(Settled)), Phase::Range);
+        assert_eq!(Phase::Centre.after(NewWeights(Far)), Phase::Descent);
     }
 }

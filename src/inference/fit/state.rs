@@ -3,10 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::outliers::Screen;
-use super::phase::Phase;
+use super::phase::{Outcome, Phase};
 use super::relaxation::{Correction, Relaxation};
 use crate::inference::linearised::LastRows;
 use crate::inference::posterior::Ridge;
+use crate::inference::target::adaptation::Adaptation;
 use crate::inference::target::hyperprior::{self, RANGE_SPREAD};
 use crate::inference::target::projection::Projection;
 use crate::inference::{Estimate, Stop, Target};
@@ -27,6 +28,9 @@ pub struct State {
     pub(super) is_precise: bool,
     /// Whether the range stays as a coarser mesh has found it.
     pub(super) holds_range: bool,
+    /// The revisions that the local scales and the mesh's error may still have.
+    pub(super) scale_rounds: usize,
+    pub(super) mesh_error_rounds: usize,
     pub(super) relaxation: Relaxation,
     pub(super) correction: Correction,
     pub(super) screen: Screen,
@@ -43,6 +47,8 @@ impl State {
             inner_steps: 0,
             is_precise: false,
             holds_range: false,
+            scale_rounds: 0,
+            mesh_error_rounds: 0,
             relaxation: Relaxation::default(),
             correction: Correction::given(vec![0.0; estimate.mean.len()]),
             screen: Screen::default(),
@@ -56,6 +62,25 @@ impl State {
         let spread = if target.priors.learns_range() { RANGE_SPREAD } else { 0.0 };
         let ridge = Ridge { spread, slope: 0.0 };
         Self::new(Estimate { ridge, ..Estimate::start(mean, hyperprior::middle(target, noise)) }, 0)
+            .new_to(target)
+    }
+
+    pub(super) fn enter(&mut self, outcome: Outcome) {
+        self.phase = self.phase.after(outcome);
+        if let Phase::Ended(stop) = self.phase {
+            self.estimate.stop = stop;
+        }
+    }
+
+    /// With all that a mesh has yet to learn.
+    pub(in crate::inference) fn new_to(self, target: &Target) -> Self {
+        let options = target.options;
+        let learns_scales = target.priors.is_adaptive() && !self.holds_range;
+        Self {
+            scale_rounds: if learns_scales { options.scale_rounds } else { 0 },
+            mesh_error_rounds: options.mesh_error_rounds,
+            ..self
+        }
     }
 
     /// With a curvature correction that was found elsewhere, and serves until the fit finds its own.
@@ -80,7 +105,14 @@ impl State {
             values.iter().zip(target.prior().volumes()).map(scaled).collect()
         };
         let gradient = by_volumes(fine, &prolong(&by_volumes(coarse, &self.correction.gradient, -1)), 1);
-        let estimate = Estimate { mean, stop: Stop::Limit, ..self.estimate };
+        let mut adaptation = Adaptation::default();
+        let logarithms: Vec<f64> =
+            self.estimate.adaptation.prior.scales.iter().map(|scale| scale.ln()).collect();
+        if !logarithms.is_empty() {
+            let finer = prolong(&coarse.unknowns().with_guesses(&logarithms));
+            adaptation.prior.scales = finer[..fine.unknowns().nodes].iter().map(|x| x.exp()).collect();
+        }
+        let estimate = Estimate { mean, adaptation, stop: Stop::Limit, ..self.estimate };
         let holds_range = fine.dimension() > fine.options.range_search_limit;
         Self {
             wanted: self.wanted,
@@ -88,5 +120,6 @@ impl State {
             holds_range,
             ..Self::new(estimate, 0).corrected_by(gradient)
         }
+        .new_to(fine)
     }
 }

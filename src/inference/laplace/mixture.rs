@@ -90,13 +90,14 @@ impl<'a> Mixture<'a> {
     }
 
     /// The blind directions, if their variances can be computed, and those variances. They are the few widest, whose
-    /// error every node would share. Only the prior holds them, so their variance follows 1/δ.
+    /// error every node would share. Only the prior holds them, so their variance follows 1/δ unless they are terms of its mean.
     pub(super) fn blind(&self) -> Result<Option<(&Subspace, Vec<f64>)>> {
         let components = &self.approximation.components;
+        let is_placed = self.target.places_blind();
         let is_plain = self.target.unknowns().is_plain()
-            && components.iter().all(|hyper| hyper.shape() == self.best.shape());
-        let scale =
-            linalg::mean(&Vec::from_iter(components.iter().map(|hyper| self.best.prior() / hyper.prior())));
+            && (is_placed || components.iter().all(|hyper| hyper.shape() == self.best.shape()));
+        let variances = Vec::from_iter(components.iter().map(|hyper| self.best.prior() / hyper.prior()));
+        let scale = if is_placed { 1.0 } else { linalg::mean(&variances) };
         let with_variances = |blind: &'_ Subspace| Mat::of(blind.variances()).scaled(scale).into_values();
         Ok(self.posterior.blind()?.filter(|_| is_plain).map(|blind| (blind, with_variances(blind))))
     }
@@ -133,7 +134,7 @@ impl Covariance for Mixture<'_> {
         let Self { target, prediction, approximation, linear_mean, .. } = self;
         let deviations = fields.clone().map(|i, _, x| x + linear_mean[i] - mean[i] - approximation.centre[i]);
         let linear = prediction.linearisation.push_forward(&deviations)?.shifted(1.0, &prediction.values);
-        let actual = target.model.predict(fields, linearised::accuracy(target, &self.best))?;
+        let actual = target.predict(fields, linearised::accuracy(target, &self.best))?;
         self.posterior.gain(&linear.plus(-1.0, &actual), Need::Firm).map(Some)
     }
 }

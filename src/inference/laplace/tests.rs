@@ -12,7 +12,7 @@ use crate::model::{
 };
 use crate::prior::Blocks;
 use crate::testing::{
-    FIXED, SOLVERS, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre, dense_laplace,
+    DENSE, FIXED, SOLVERS, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre, dense_laplace,
     inverse, jacobian, normals, problem, solve,
 };
 
@@ -27,6 +27,8 @@ fn both_solvers_give_the_dense_covariance_and_draw_from_it() {
         (&VELOCITIES_ONLY, true),
         (&["prior.kind=laplacian"], false),
         (&["prior.range=learn"], false),
+        (&DENSE, false),
+        (&[DENSE[0], DENSE[1], VELOCITIES_ONLY[1]], true),
     ] {
         for solver in SOLVERS {
             let outcome =
@@ -35,7 +37,7 @@ fn both_solvers_give_the_dense_covariance_and_draw_from_it() {
             let estimate = &outcome.fit.estimate;
             let (centre, exact) = dense_at_centre(&outcome);
             let single = Approximation { centre, components: vec![estimate.hyper.clone()] };
-            let mixture = Mixture::new(&outcome.problem.target(), estimate, &single).unwrap();
+            let mixture = Mixture::new(&outcome.problem.fitted_target(), estimate, &single).unwrap();
             assert_close(&mixture.apply(&Mat::identity(81)).unwrap(), &exact, 5e-3);
             let stream = Stream::new(0, Purpose::PosteriorSample);
             assert_sampled_from(&mixture.draw(stream, 0..DRAWS).unwrap(), &exact);
@@ -132,7 +134,11 @@ fn with_nothing_to_learn_there_is_one_component() {
 #[test]
 fn random_probes_find_the_informed_parameters_of_many_measurements() {
     let many = "observations.synthetic.points.grid=[9, 9]";
-    let [exact, probed] = SOLVERS.map(|solver| solve(problem(SQUARE, &[many, solver])).fit.estimate);
+    let [exact, probed] = SOLVERS.map(|solver| {
+        solve(problem(SQUARE, &[many, "observations.synthetic.refinement=0", "flow.elements=mixed", solver]))
+            .fit
+            .estimate
+    });
     assert!((probed.effective_in_field / exact.effective_in_field - 1.0).abs() < 0.2, "{probed:?}");
     for precision in [Precision::Prior, Precision::Noise(0), Precision::Noise(1)] {
         assert!(
@@ -193,6 +199,18 @@ struct Several {
 }
 
 impl PriorFamily for Several {
+    fn is_adaptive(&self) -> bool {
+        false
+    }
+
+    fn revised(&self, _: &crate::model::Revision) -> Box<dyn PriorFamily> {
+        unreachable!("it is not adaptive, and its model knows no blind directions")
+    }
+
+    fn flattest(&self, _: &[f64], _: &Mat) -> Result<Mat, crate::linalg::SolveError> {
+        unreachable!("its model knows no blind directions")
+    }
+
     fn unknowns(&self) -> &Unknowns {
         &self.unknowns
     }

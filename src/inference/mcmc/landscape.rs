@@ -36,7 +36,7 @@ impl Landscape<'_> {
         weigh: Option<Weigh>,
     ) -> Result<Vec<(Vec<usize>, Evaluation)>> {
         let own = weigh.map(|weigh| |index: usize, predictions: &[f64]| weigh(chains[index], predictions));
-        match self.target.model.evaluate(
+        match self.target.evaluate(
             &fields.select_columns(&chains),
             self.accuracy,
             own.as_ref().map(|own| own as Weigh),

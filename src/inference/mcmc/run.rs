@@ -9,7 +9,7 @@ use super::samples::Samples;
 use super::state::{Chains, State};
 use crate::inference::journal::{Progress, Stage};
 use crate::inference::linearised::data_space::{Kernel, Linear, Rows, Walk};
-use crate::inference::posterior::statistics::{Statistics, Tally};
+use crate::inference::posterior::statistics::{BlindSquares, Statistics, Tally};
 use crate::inference::target::density::Density;
 use crate::inference::target::hyperprior;
 use crate::inference::target::side_by_side::NARROW;
@@ -32,6 +32,8 @@ const LOOSEST_PREDICTION: f64 = 5e-5;
 const GRADIENT_FACTOR: f64 = 20.0;
 /// The sweeps of the linearised posterior between the hyperparameters that the chains start from.
 const START_SWEEPS: usize = 10;
+/// The draws behind the blind share.
+const BLIND_DRAWS: usize = 128;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -241,7 +243,13 @@ impl State {
         let draws = samples.about(&mean).draw(Tally::stream(target), 0..kept)?.shifted(1.0, &mean);
         let residuals = self.average(&self.residual_sums);
         let squares = self.average(&self.residual_squares);
+        let mut blind = BlindSquares::default();
+        blind.add(
+            target,
+            &samples.about(&mean).draw(Tally::stream(target), 0..samples.count().min(BLIND_DRAWS))?,
+        )?;
         let statistics = Statistics {
+            blind_share: blind.share(),
             mean: unknowns.log_k_of(&mean),
             std: nodes.iter().map(|node| node.0).collect(),
             std_error: (nodes.iter().map(|(_, (_, effective))| 0.5 / effective).sum::<f64>()

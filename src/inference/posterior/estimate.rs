@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::left_out::LeftOut;
-use crate::model::Hyper;
+use crate::inference::target::adaptation::Adaptation;
+use crate::model::{Data, Hyper};
 
 /// How the evidence falls off with the range, if δ follows it.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -38,6 +39,8 @@ pub struct Estimate {
     /// The factor on each measurement's precision, and what the others predict for it. Empty if the method does not know.
     pub discounts: Vec<f64>,
     pub left_out: LeftOut,
+    #[serde(default)]
+    pub adaptation: Adaptation,
     pub stop: Stop,
 }
 
@@ -52,8 +55,14 @@ impl Estimate {
             effective_in_field: 0.0,
             discounts: Vec::new(),
             left_out: LeftOut::default(),
+            adaptation: Adaptation::default(),
             stop: Stop::Limit,
         }
+    }
+
+    /// The data with the weights that it has found for them.
+    pub fn weighted(&self, data: &Data) -> Data {
+        data.reweighted(&self.discounts, &self.adaptation.noise_shares)
     }
 
     pub fn converged(&self) -> bool {

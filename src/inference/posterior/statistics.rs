@@ -41,6 +41,8 @@ pub struct Statistics {
     pub predictions: Vec<f64>,
     /// Their linearised posterior variances; zero unless some measurements are held out.
     pub predictive_variances: Vec<f64>,
+    /// The part of the variance that lies along the blind directions.
+    pub blind_share: f64,
 }
 
 /// One draw for each set, and how they add to the variances.
@@ -49,6 +51,28 @@ pub struct Contribution<'a> {
     /// The part of them whose variance is to be estimated, and the variance of the rest, which may be empty.
     pub random_part: &'a Mat,
     pub known: &'a [f64],
+}
+
+/// The sum of squares of some draws, and that of their parts along the blind directions.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct BlindSquares {
+    all: f64,
+    blind: f64,
+}
+
+impl BlindSquares {
+    pub fn add(&mut self, target: &Target, deviations: &Mat) -> Result<()> {
+        if let Some(blind) = target.blind {
+            let field = deviations.subrows(0..target.unknowns().nodes);
+            self.all += field.dots(&field).iter().sum::<f64>();
+            self.blind += blind.squares(deviations)?;
+        }
+        Ok(())
+    }
+
+    pub fn share(self) -> f64 {
+        if self.all > 0.0 { self.blind / self.all } else { 0.0 }
+    }
 }
 
 /// Sums over the draws so far.
@@ -63,6 +87,7 @@ pub struct Tally {
     pub predictive_squares: Vec<f64>,
     /// The draws that are kept, end to end.
     pub deviations: Vec<f64>,
+    pub blind: BlindSquares,
 }
 
 impl Tally {
@@ -77,6 +102,7 @@ impl Tally {
             smoothed: None,
             predictive_squares: vec![0.0; target.data.values.len()],
             deviations: Vec::new(),
+            blind: BlindSquares::default(),
         }
     }
 
@@ -105,6 +131,7 @@ impl Tally {
         self.smoothed = None;
         let kept = draws.kept.saturating_sub(self.done).min(SETS);
         self.deviations.extend(unknowns.log_k(&next.deviations.subcols(0..kept).to_owned()).values());
+        self.blind.add(target, next.deviations)?;
         self.done += SETS;
         Ok(())
     }
@@ -147,6 +174,7 @@ impl Tally {
             draws: if mean_square > 0.0 { self.done } else { 0 },
             samples: samples.map(|(deviation, mean)| mean + deviation).collect(),
             predictions,
+            blind_share: self.blind.share(),
             predictive_variances: self
                 .predictive_squares
                 .iter()

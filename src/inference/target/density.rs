@@ -62,15 +62,27 @@ impl<'a> Density<'a> {
         })
     }
 
-    /// `tolerance` is that of the product with Q.
-    pub fn pull(&self, mut deviations: Mat, tolerance: f64) -> Result<Pull> {
-        let scalars = self.in_spreads(self.unknowns.first_scalar(), &deviations);
-        deviations.set_rows(self.unknowns.first_scalar(), &Mat::zeros(scalars.nrows(), scalars.ncols()));
+    /// The fields of some deviations less the terms that explain them best, and those terms' coefficients b.
+    pub fn without_terms(&self, mut deviations: Mat) -> (Mat, Mat) {
+        let scalars = Mat::zeros(self.unknowns.scalars.len(), deviations.ncols());
+        deviations.set_rows(self.unknowns.first_scalar(), &scalars);
         let best = self
             .factor
             .solve(dense::product(self.term_pulls.transpose(), deviations.view()).scaled(self.precision));
         dense::add_product(&mut deviations, -1.0, self.terms, best.view());
+        (deviations, best)
+    }
+
+    /// `tolerance` is that of the product with Q.
+    pub fn pull(&self, deviations: Mat, tolerance: f64) -> Result<Pull> {
+        let scalars = self.in_spreads(self.unknowns.first_scalar(), &deviations);
+        let (deviations, best) = self.without_terms(deviations);
         let mut forces = self.prior.apply_precision(&deviations, tolerance)?;
+        // Along the terms the force is b/δ, which is far smaller than the product's error.
+        let excess =
+            dense::product(self.terms.transpose(), forces.view()).plus(-self.precision.recip(), &best);
+        forces.add_scaled(-1.0, &self.through_terms(excess));
+
         forces.set_rows(
             self.unknowns.first_scalar(),
             &self.in_spreads(0, &scalars).scaled(self.precision.recip()),

@@ -74,6 +74,15 @@ impl Precision {
         }
     }
 
+    /// How many of its measurements the mesh's error along blind directions takes up. Their residuals vanish, and would pass for
+    /// a sign of little noise, so the density loses half of this times the logarithm.
+    fn absorbed(self, target: &Target) -> f64 {
+        match (self, target.blind) {
+            (Self::Noise(group), Some(blind)) => target.data.by_group(|row| blind.leverage(row))[group],
+            _ => 0.0,
+        }
+    }
+
     /// The greatest value that its prior allows.
     fn ceiling(self, target: &Target) -> f64 {
         match self {
@@ -102,6 +111,7 @@ impl Precision {
             Self::Noise(group) => balances.noise[group],
         };
         let (centre, spread) = self.prior(target, hyper.shape());
+        let count = count - self.absorbed(target);
         let slope = |change: f64| {
             (count - energy * change.exp()) / 2.0 - (hyper.logarithm(self) + change - centre) / spread.powi(2)
         };
@@ -148,7 +158,7 @@ pub fn log_density(target: &Target, hyper: &Hyper) -> f64 {
         if value > precision.ceiling(target) + SLACK {
             f64::INFINITY
         } else {
-            ((value - centre) / spread).powi(2)
+            ((value - centre) / spread).powi(2) + precision.absorbed(target) * value
         }
     };
     -(learned(target).into_iter().map(squares).sum::<f64>() + (f64::from(shape.range) / RANGE_SPREAD).powi(2))

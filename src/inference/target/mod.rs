@@ -1,17 +1,15 @@
 //! The posterior that is to be approximated.
 
+pub mod adaptation;
 pub(super) mod conjugate;
 pub mod density;
 pub mod hyperprior;
 pub(super) mod projection;
 pub(super) mod side_by_side;
 
-use super::error::Result;
 use super::options::{ByMesh, Options};
 use crate::linalg::{self, Mat};
-use crate::model::{
-    Accuracy, Data, Likelihood, Model, Prediction, Prior, PriorFamily, Shape, Solver, Unknowns,
-};
+use crate::model::{Blind, Data, Likelihood, MeshError, Model, Prior, PriorFamily, Shape, Solver, Unknowns};
 
 /// Below this many unknowns, a solve costs so little that the methods are generous with them.
 const SMALL_MESH: usize = 2_000;
@@ -48,6 +46,11 @@ pub struct Target<'a> {
     pub likelihood: &'a dyn Likelihood,
     /// Whether outliers are looked for and discounted.
     pub is_robust: bool,
+    /// Whether a fit looks for blind directions, and those that it has found.
+    pub keeps_blind: bool,
+    pub blind: Option<&'a Blind>,
+    /// With one, the mesh's error counts as noise.
+    pub mesh_error: Option<&'a dyn MeshError>,
     pub level: Level,
     pub hessian_solver: HessianSolver,
     /// The scalars from which a fit starts.
@@ -72,6 +75,11 @@ impl<'a> Target<'a> {
 
     pub fn holds_level(&self) -> bool {
         self.level == Level::Held
+    }
+
+    /// Whether the blind directions are among the terms of the mean.
+    pub(super) fn places_blind(&self) -> bool {
+        self.blind.is_some() && self.priors.learns_precision()
     }
 
     /// Which of [`PriorFamily::terms`] are learned.
@@ -123,11 +131,5 @@ impl<'a> Target<'a> {
     /// The precision of each measurement in the fit, given each group's.
     pub fn row_precisions(&self, noise: &[f64]) -> Vec<f64> {
         self.likelihood.information(self.data, noise)
-    }
-
-    /// Predicts at one field, with the solver focused on it.
-    pub fn linearise(&self, field: &[f64], accuracy: Accuracy) -> Result<Prediction<'a>> {
-        self.solver.focus(field);
-        Ok(self.model.linearise(field, accuracy)?)
     }
 }

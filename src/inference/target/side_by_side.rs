@@ -39,9 +39,9 @@ pub fn columns(
         let task = |jacobian: &dyn Linearisation, index: usize| {
             check_interruption().and_then(|()| work(jacobian, some[index].clone()))
         };
-        let parts: Result<Vec<Mat>> = tasks::counted(target.solver, some.len(), |own| match shared {
+        let parts: Result<Vec<Mat>> = tasks::counted(target.solver, some.len(), |own| match &shared {
             Some(shared) => {
-                parallel::tasks(own.len(), |index| task(shared, own[index])).into_iter().collect()
+                parallel::tasks(own.len(), |index| task(&**shared, own[index])).into_iter().collect()
             }
             None => own.iter().map(|&index| task(jacobian, index)).collect(),
         });

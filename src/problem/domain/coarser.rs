@@ -12,10 +12,18 @@ const LEAST_NODES: usize = 1_000;
 /// A box with fewer cells than this in a stated range bends the field to make up for them, which the finer fit may not undo.
 const LEAST_CELLS_A_RANGE: f64 = 2.0;
 
+#[derive(Clone)]
 pub struct Coarse {
     pub mesh: Mesh,
     /// Whether the next finer mesh is its refinement.
     pub is_parent: bool,
+}
+
+impl Coarse {
+    /// A field of the next finer mesh at this one's nodes.
+    pub fn restrict(&self, fine: &Mesh, field: &[f64]) -> Vec<f64> {
+        if self.is_parent { fine.restrict(&self.mesh, field) } else { interpolate(fine, field, &self.mesh) }
+    }
 }
 
 fn stated_range(config: &Config, axis: usize) -> Option<f64> {

@@ -1,6 +1,6 @@
 //! Which elements solve a config's flow, and what the mixed ones do not offer.
 
-use crate::config::Config;
+use crate::config::{Config, Edition};
 use crate::flow::Elements;
 use crate::io::observations::Quantity;
 use crate::problem::{Error, Result};
@@ -29,16 +29,15 @@ fn needs_pressure(config: &Config) -> Option<String> {
 }
 
 pub fn refusal(subject: &str) -> Error {
-    Error::Input(format!(
-        "{subject} is not offered by the mixed elements, which are the default where velocities are measured; set flow.elements = \"pressure\""
-    ))
+    Error::Input(format!("{subject} is not offered by the mixed elements; set flow.elements = \"pressure\""))
 }
 
-/// Settles a config's elements by the quantities that are measured. With none, the mixed ones stay if they can, since
-/// velocities are then predicted.
+/// Settles a config's elements, unless the user has. The second edition kept the mixed ones wherever velocities are measured or predicted.
 pub fn choose(config: &mut Config, measured: &[Quantity]) -> Result<()> {
     let need = needs_pressure(config);
-    if !measured.iter().any(|quantity| quantity.is_velocity()) && (need.is_some() || !measured.is_empty()) {
+    let has_velocities =
+        measured.iter().any(|quantity| quantity.is_velocity()) || need.is_none() && measured.is_empty();
+    if config.edition == Edition::Current || !has_velocities {
         config.suggest_elements(Elements::Pressure);
     }
     need.filter(|_| config.elements() == Elements::Mixed).map_or(Ok(()), |subject| Err(refusal(&subject)))

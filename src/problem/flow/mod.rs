@@ -3,6 +3,7 @@
 pub mod bores;
 pub mod coefficients;
 pub(super) mod elements;
+pub(super) mod mesh_error;
 pub mod placement;
 pub mod setting;
 

@@ -22,6 +22,8 @@ const MATRIX_BYTES: [f64; 2] = [3_000.0, 6_000.0];
 const ALL_FACTOR_BYTES: f64 = 2e9;
 const MULTIGRID_BYTES: f64 = 1_000.0;
 const SOLVE_BYTES: f64 = 64.0;
+/// Of their pattern and geometry, and of a matrix while it is assembled, in two and in three dimensions.
+const ASSEMBLY_BYTES: [f64; 2] = [500.0, 2_000.0];
 const SHIFTS: f64 = 25.0;
 /// Of Newton's method. In three dimensions its coarse factor grows faster, by the cube root of the nodes.
 const NEWTON_BYTES: f64 = 2_000.0;
@@ -58,7 +60,7 @@ pub fn estimate(config: &Config, task: Task, dim: usize, nodes: f64) -> f64 {
             let factors = (systems * MATRIX_BYTES[dim - 2])
                 .min(ALL_FACTOR_BYTES / nodes)
                 .max(systems * MULTIGRID_BYTES);
-            factors + systems * SOLVE_BYTES * config.experiments.len() as f64
+            ASSEMBLY_BYTES[dim - 2] + factors + systems * SOLVE_BYTES * config.experiments.len() as f64
         }
         false if config.model.is_some() => REQUEST_BYTES,
         false => flow,
@@ -121,6 +123,13 @@ pub(in crate::problem) fn check(config: &Config, task: Task, dim: usize, cells: 
             Err(Error::Input(format!("{what} is more than 32-bit indices can number; use a coarser mesh")))
         }
     }
+}
+
+/// Checks one flow solve on a mesh that is refined some more times, for synthetic data.
+pub(in crate::problem) fn check_refined(config: &Config, space: &Space, times: usize) -> Result<()> {
+    let nodes = space.node_count() as f64 * 2f64.powi((space.dim() * times) as i32);
+    let what = format!("{}: observations.synthetic.refinement = {times}", config.path.display());
+    require(estimate(config, Task::Forward, space.dim(), nodes), &what, "lower it, or use a coarser mesh")
 }
 
 pub(in crate::problem) fn check_jacobian(config: &Config, space: &Space, target: &Target) -> Result<()> {

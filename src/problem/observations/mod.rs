@@ -35,7 +35,7 @@ fn source(config: &Config) -> Result<&DataSource> {
 /// It also settles the elements.
 pub(in crate::problem) fn load(domain: &mut Domain, notes: Notes) -> Result<Observations> {
     let file = &match source(&domain.config)?.clone() {
-        DataSource::Synthetic { points, quantities, snr } => {
+        DataSource::Synthetic { points, quantities, snr, .. } => {
             let quantities = synthetic::quantities(&quantities, domain.space.dim())?;
             elements::choose(&mut domain.config, &quantities)?;
             return synthetic::measure(domain, &points, &quantities, snr);

@@ -204,6 +204,7 @@ impl Rows {
                 .map(|&key| self.group(config, table, &discounts, key, is_ambiguous(key)))
                 .collect(),
             discounts,
+            noise_shares: vec![1.0; keys.len()],
         }
     }
 

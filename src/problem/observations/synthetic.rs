@@ -1,9 +1,12 @@
 //! Synthetic measurements of the true field.
 
+use std::sync::Arc;
+
 use rand::RngExt;
 
 use super::signal::signal;
 use crate::config::{Located, MeshSource, Points};
+use crate::fem::Space;
 use crate::fem::locate::Locator;
 use crate::flow::NodalFlow;
 use crate::io::observations::{Observations, Quantity};
@@ -15,7 +18,7 @@ use crate::problem::files::read_named;
 use crate::problem::flow::coefficients;
 use crate::problem::flow::placement::{self, Placement};
 use crate::problem::flow::setting::Setting;
-use crate::problem::{Domain, Error, Notes, Result};
+use crate::problem::{Domain, Error, Notes, Result, memory};
 
 /// The solver's error as a share of the noise, and the bounds of that tolerance.
 const ERROR_SHARE: f64 = 1e-3;
@@ -110,9 +113,22 @@ pub(in crate::problem) fn fill_in(
     Ok((flows, iterations))
 }
 
+/// The domain on which the data are computed, unless that is the fitted one. Data that share the fit's mesh share its errors
+/// too, and the fit reads from those what no real data could tell it.
+fn finer(domain: &mut Domain) -> Result<Option<Domain>> {
+    let check = |domain: &Domain, times: usize| memory::check_refined(&domain.config, &domain.space, times);
+    let fits = check(domain, 1).is_ok();
+    let times = domain.config.suggest_data_refinement(usize::from(fits));
+    let Some(truth) = domain.config.truth.as_ref().filter(|_| times > 0) else { return Ok(None) };
+    check(domain, times)?;
+    let mesh = (1..times).fold(domain.space.mesh.refined(), |mesh, _| mesh.refined());
+    let finer = Domain::given(domain.config.clone(), Arc::new(Space::new(mesh)));
+    Ok(Some(Domain { truth: Some(finer.field(truth)?), ..finer }))
+}
+
 /// Solves for the true field and adds noise of each quantity's signal over `snr`.
 pub(in crate::problem) fn measure(
-    domain: &Domain,
+    domain: &mut Domain,
     points: &Located<Points>,
     quantities: &[Quantity],
     snr: f64,
@@ -126,7 +142,13 @@ pub(in crate::problem) fn measure(
             points.name
         )));
     }
-    fill_in(domain, &mut table, (ERROR_SHARE / snr).clamp(TIGHTEST, LOOSEST), &mut drop)?;
+    let finer = finer(domain)?;
+    fill_in(
+        finer.as_ref().unwrap_or(domain),
+        &mut table,
+        (ERROR_SHARE / snr).clamp(TIGHTEST, LOOSEST),
+        &mut drop,
+    )?;
     let noise =
         Stream::new(domain.config.seed, Purpose::SyntheticNoise).normal(table.measurements.len(), 0, 1);
     let sigmas = Quantity::ALL.map(|quantity| {

@@ -16,7 +16,7 @@ pub struct LevelChoice {
 impl LevelChoice {
     pub fn new(config: &Config, is_identified: bool) -> Self {
         let recipe = &config.prior.recipe.value;
-        let is_current = config.edition == Edition::Current;
+        let learns_level = config.edition != Edition::First;
         let is_variational = matches!(config.inference.method, Method::Svi(_));
         // A mean without a range says where to start, but not how far the level may lie from it.
         let has_exact_mean = config.prior.mean.is_some() && recipe.correlation != Correlation::Learned;
@@ -24,14 +24,14 @@ impl LevelChoice {
             && recipe.correlation != Correlation::Domain
             && recipe.sigma.or(recipe.precision).is_some();
         // The paper's algorithm leaves the level free.
-        let is_open = !(is_identified || is_current && is_complete) && config.inference.uses_newton();
+        let is_open = !(is_identified || learns_level && is_complete) && config.inference.uses_newton();
         // A constant prior is one of the level alone. Given its mean, zones about it need no more.
         let is_constant = recipe.kind == Kind::Constant;
         let is_held =
             if is_constant { config.prior.zones.is_some() && config.prior.mean.is_some() } else { is_open };
         let rule = match config.prior.hold_level.unwrap_or(is_held) {
             true => Level::Held,
-            false if has_exact_mean || is_constant || is_variational || !is_current => Level::Prior,
+            false if has_exact_mean || is_constant || is_variational || !learns_level => Level::Prior,
             false => Level::Learned,
         };
         Self { is_identified, rule, is_honest: !is_variational }

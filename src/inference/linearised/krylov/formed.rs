@@ -12,7 +12,7 @@ pub struct Formed {
     rows: Vec<usize>,
     gradients: Mat,
     local_sensitivity: Csr,
-    blind_directions: Vec<Vec<f64>>,
+    faint_directions: Vec<Vec<f64>>,
 }
 
 impl Formed {
@@ -23,8 +23,8 @@ impl Formed {
         Ok(Self {
             gradients: side_by_side::gradients(target, jacobian, &rows)?,
             local_sensitivity: structure.map_or_else(|| Csr::zero(shape), Structure::local_sensitivity),
-            blind_directions: structure
-                .map(|known| known.blind_directions(target.options.blind_for_draws))
+            faint_directions: structure
+                .map(|known| known.faint_directions(target.options.blind_for_draws))
                 .unwrap_or_default(),
             rows,
         })
@@ -45,8 +45,8 @@ impl Linearisation for Formed {
         Some(self)
     }
 
-    fn shared(&self) -> Option<&(dyn Linearisation + Sync)> {
-        Some(self)
+    fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {
+        Some(Box::new(self))
     }
 }
 
@@ -55,7 +55,7 @@ impl Structure for Formed {
         self.local_sensitivity.clone()
     }
 
-    fn blind_directions(&self, count: usize) -> Vec<Vec<f64>> {
-        self.blind_directions.iter().take(count).cloned().collect()
+    fn faint_directions(&self, count: usize) -> Vec<Vec<f64>> {
+        self.faint_directions.iter().take(count).cloned().collect()
     }
 }

@@ -42,11 +42,19 @@ pub struct Preconditioner<'a> {
 fn blind_directions(target: &Target, jacobian: &dyn Linearisation, purpose: Use) -> Mat {
     let terms = target.priors.terms();
     let (count, trend) = match purpose {
+        Use::Step(_) if target.blind.is_some() => (0, 0..0),
         Use::Step(_) => (target.options.blind_for_steps, 0..0),
         Use::Draws => (target.options.blind_for_draws, 1..terms.ncols()),
     };
-    let known = jacobian.structure().map(|known| known.blind_directions(count));
-    let mut blind = Mat::from_columns(target.dimension(), known.into_iter().flatten());
+    let faint = jacobian.structure().map(|known| known.faint_directions(count)).unwrap_or_default();
+    let mut blind = Mat::from_columns(
+        target.dimension(),
+        faint.iter().map(|field| target.unknowns().with_guesses(field)),
+    );
+    // If they are placed, they are among the terms.
+    if let Some(known) = target.blind.filter(|_| trend.is_empty() || !target.places_blind()) {
+        blind.append(known.directions.view());
+    }
     blind.append(target.free_directions().view());
     blind.append(terms.subcols(trend));
     blind

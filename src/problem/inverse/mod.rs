@@ -1,32 +1,35 @@
-//! An inverse problem on one mesh, and its solution by the configured method.
+//! An inverse problem on one mesh: its parts, built and checked against each other.
+
+mod run;
 
 use std::sync::Arc;
 
-use super::prior::scan::Levels;
-use crate::config::Config;
+use crate::config::{Config, Edition};
 use crate::external::Service;
 use crate::fem::Space;
-use crate::flow::Flow;
-use crate::inference::{self, Coarser, Fit, Journal, Level, Options, Target};
+use crate::flow::{DENSE_VELOCITIES, Flow};
+use crate::inference::target::adaptation::Adapted;
+use crate::inference::{Fit, Level};
 use crate::io::observations::{Measurement, Observations, Quantity};
 use crate::io::table;
 use crate::linalg::dot;
 use crate::problem::domain::Domain;
-use crate::problem::domain::coarser::{Coarse, interpolate};
+use crate::problem::domain::coarser::Coarse;
 use crate::problem::flow::Physics;
-use crate::problem::flow::coefficients;
 use crate::problem::flow::placement::Placement;
 use crate::problem::flow::setting::Setting;
+use crate::problem::flow::{coefficients, elements};
 use crate::problem::memory;
 use crate::problem::observations;
 use crate::problem::observations::mistakes::Mistakes;
 use crate::problem::observations::rows::{self, Rows};
 use crate::problem::observations::signal::signal;
 use crate::problem::prior::level::LevelChoice;
+use crate::problem::prior::scan::Levels;
 use crate::problem::prior::start;
 use crate::problem::{Error, Notes, Result};
 
-use crate::model::{Data, GaussianNoise, Model, Prior, Shape, Solves, Stateless, Unknowns};
+use crate::model::{Data, Model, Prior, Shape, Solves, Stateless, Unknowns};
 use crate::prior::Priors;
 
 /// Cores vary on scales that no mesh resolves, so their noise may well be all of their spread.
@@ -53,27 +56,7 @@ pub struct Problem<'m> {
     /// The scalars from which a fit starts.
     first_scalars: Vec<f64>,
     spare_bytes: f64,
-}
-
-/// A problem on a coarser mesh, and the next finer mesh, which may be its refinement.
-struct Coarsened<'m> {
-    problem: Problem<'m>,
-    finer: Arc<Space>,
-    is_parent: bool,
-}
-
-impl Coarser for Coarsened<'_> {
-    fn target(&self) -> Target<'_> {
-        self.problem.target()
-    }
-
-    fn prolong(&self, unknowns: &[f64]) -> Vec<f64> {
-        let mesh = &self.problem.space.mesh;
-        let finer = &self.finer.mesh;
-        let field =
-            if self.is_parent { finer.prolong(mesh, unknowns) } else { interpolate(mesh, unknowns, finer) };
-        [&field, &unknowns[mesh.nodes.len()..]].concat()
-    }
+    adapted: Adapted,
 }
 
 impl<'m> Problem<'m> {
@@ -81,6 +64,10 @@ impl<'m> Problem<'m> {
     pub fn new(config: Config, notes: Notes) -> Result<Self> {
         let mut domain = Domain::new(config, memory::Task::Inference)?;
         let observations = observations::load(&mut domain, notes)?;
+        let velocities = observations.measurements.iter().filter(|m| m.quantity.is_velocity()).count();
+        if velocities >= DENSE_VELOCITIES && domain.config.model.is_none() {
+            domain.config.suggest_dense_prior();
+        }
         Self::prepare(domain, observations, None, notes)
     }
 
@@ -149,6 +136,7 @@ impl<'m> Problem<'m> {
             priors: priors.beside(unknowns.clone()),
             data: rows.data(&config, &observations),
             level: LevelChoice::new(&config, level_identified),
+            adapted: Adapted::default(),
             setup_solves: Solves::default(),
             spare_bytes: memory::spare(&config, &space),
             first_scalars: vec![0.0; unknowns.scalars.len()],
@@ -234,6 +222,16 @@ impl<'m> Problem<'m> {
         let service = Service { urls: urls.to_vec(), ..given.value.clone() };
         self.model = Physics::external(&service, &self.config, self.unknowns.nodes, &self.observations);
         Ok(())
+    }
+
+    /// The config as an earlier release settled it for these measurements, if it did.
+    pub fn config_in(&self, edition: Edition) -> Option<Config> {
+        let mut config = self.config.in_edition(edition)?;
+        if config.model.is_none() {
+            let measured: Vec<_> = self.observations.measurements.iter().map(|m| m.quantity).collect();
+            elements::choose(&mut config, &measured).ok()?;
+        }
+        Some(config)
     }
 
     pub fn setting(&self) -> Setting<'_> {
@@ -329,71 +327,5 @@ impl<'m> Problem<'m> {
     /// For each measurement, whether it counts for nothing because it repeats another.
     pub fn repeats(&self) -> Vec<bool> {
         observations::repeats(&self.config, &self.observations)
-    }
-
-    pub fn target(&self) -> Target<'_> {
-        Target {
-            is_robust: self.config.is_robust,
-            level: self.level.rule,
-            hessian_solver: self.config.inference.hessian_solver,
-            model: &*self.model,
-            solver: self.model.solver(),
-            first_scalars: &self.first_scalars,
-            likelihood: &GaussianNoise,
-            priors: &self.priors,
-            data: &self.data,
-            truth: self.truth.as_deref(),
-            seed: self.config.seed,
-            options: &Options::DEFAULT,
-            spare_bytes: self.spare_bytes,
-        }
-    }
-
-    /// The same problem on a coarser mesh.
-    fn coarsened(&self, Coarse { mesh, is_parent }: Coarse) -> Result<Self> {
-        let fine = &self.space.mesh;
-        let restrict = |field: &[f64]| {
-            if is_parent { fine.restrict(&mesh, field) } else { interpolate(fine, field, &mesh) }
-        };
-        let mean = restrict(self.prior().mean());
-        let truth = self.truth.as_deref().map(restrict);
-        let domain = Domain { truth, ..Domain::given(self.config.clone(), Arc::new(Space::new(mesh))) };
-        let coarse = Self::assemble(
-            domain,
-            self.observations.clone(),
-            self.rows.fitted.clone(),
-            mean,
-            self.level.is_identified,
-        )?;
-        Ok(Self { first_scalars: self.first_scalars.clone(), ..coarse })
-    }
-
-    /// Runs the configured method.
-    pub fn infer(&mut self, journal: &mut Journal) -> Result<Fit> {
-        let settings = self.config.inference.clone();
-        let meshes = std::mem::take(&mut self.coarser);
-        let mut levels: Vec<Coarsened> = Vec::new();
-        for coarse in meshes.into_iter().rev().filter(|_| settings.uses_newton()) {
-            let finer = levels.last().map_or(&*self, |level| &level.problem);
-            let is_parent = coarse.is_parent;
-            match finer.coarsened(coarse) {
-                Ok(problem) => levels.push(Coarsened { problem, finer: finer.space.clone(), is_parent }),
-                // The user has not asked for that mesh, and it may be too coarse for a well or a boundary.
-                Err(_) if !is_parent => break,
-                Err(error) => return Err(error),
-            }
-        }
-        let coarser = levels.into_iter().rev().map(|level| Box::new(level) as Box<dyn Coarser + '_>);
-        let fit = inference::infer(&self.target(), coarser.collect(), &settings, journal);
-        self.model.release();
-        let mut fit = fit?;
-        for (node, std) in fit.statistics.std.iter_mut().enumerate() {
-            let lost = self.priors.unresolved_variance(&fit.estimate.hyper, node);
-            if lost > 0.0 {
-                *std = std.hypot(lost.sqrt());
-            }
-        }
-        self.data = self.data.discounted(&fit.estimate.discounts);
-        Ok(fit)
     }
 }

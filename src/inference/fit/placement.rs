@@ -1,0 +1,77 @@
+//! Where the field lies along the directions that the velocities cannot see, and how well that is known.
+//!
+//! The directions B become learned terms of the prior's mean, whose coefficients centre on the flattest of the fields that the
+//! velocities allow. Any other measurement narrows them as it does all terms.
+
+use crate::inference::target::adaptation::{Adaptation, Adapted};
+use crate::inference::target::density::Density;
+use crate::inference::target::projection::Projection;
+use crate::inference::{Result, Target};
+use crate::linalg::{Mat, dense, quantile};
+use crate::model::{Blind, Hyper, Prediction, Revision, gram_factor};
+
+/// The tolerance of Q. An error in it moves the field along B by as much.
+const TOLERANCE: f64 = 1e-5;
+
+/// The volume average of a function of a field.
+fn average(target: &Target, field: &[f64], function: impl Fn(f64) -> f64) -> f64 {
+    let volumes = target.prior().volumes().iter().map(|volume| volume.abs());
+    volumes.clone().zip(field).map(|(volume, &x)| volume * function(x)).sum::<f64>() / volumes.sum::<f64>()
+}
+
+/// The standard deviation of a field over the domain.
+fn spread(target: &Target, field: &[f64]) -> f64 {
+    let level = average(target, field, |x| x);
+    average(target, field, |x| (x - level).powi(2)).sqrt()
+}
+
+/// The share of the domain in which a field departs from its background. For one inclusion, it is that one's share of the volume.
+fn extent(target: &Target, field: &[f64]) -> f64 {
+    let background = quantile(field[..target.unknowns().nodes].to_vec(), 0.5);
+    let squares = average(target, field, |x| (x - background).powi(2));
+    if squares > 0.0 { average(target, field, |x| (x - background).abs()).powi(2) / squares } else { 1.0 }
+}
+
+/// The terms, and the shift of the mean at which the prior pulls the flattest field neither way along them.
+fn place(target: &Target, hyper: &Hyper, centre: &[f64], directions: &Mat) -> Result<(Mat, Vec<f64>)> {
+    let options = target.options;
+    let mut flattest = target.centred(Mat::of(centre));
+    let moves = target.priors.flattest(flattest.values(), directions)?;
+    dense::add_product(&mut flattest, 1.0, directions.view(), moves.view());
+    let pulls = Density::new(target, hyper)?.pull(directions.clone(), TOLERANCE)?.forces;
+    let amounts = gram_factor(dense::product(pulls.transpose(), directions.view()))?
+        .solve(dense::product(pulls.transpose(), flattest.view()));
+    let shift = dense::product(directions.view(), amounts.view()).into_values();
+    // The shift is how far the flattest field lies from the smoothest. Where those two disagree, both are often wrong.
+    let unknown = (options.blind_share_of_spread * spread(target, flattest.values()))
+        .hypot(options.hidden_spread * extent(target, flattest.values()))
+        .hypot(spread(target, &shift));
+    Ok((directions.clone().scaled(unknown), shift))
+}
+
+/// Renews the blind directions at the field of a plain prediction, and returns that as they leave it. A prior whose σ is
+/// given is the user's word on where the field lies, and stays.
+pub fn revise<'a>(
+    target: &Target,
+    adaptation: &mut Adaptation,
+    hyper: &Hyper,
+    centre: &[f64],
+    plain: Prediction<'a>,
+) -> Result<Prediction<'a>> {
+    adaptation.blind = None;
+    adaptation.prior =
+        Revision { scales: std::mem::take(&mut adaptation.prior.scales), ..Revision::default() };
+    let structure = plain.linearisation.structure().filter(|_| target.keeps_blind);
+    let Some(mut blindness) = structure.and_then(|known| known.blindness()) else { return Ok(plain) };
+    let _timer = crate::timing::parallel("blind directions");
+    blindness.directions = Projection::of(target).apply(blindness.directions);
+    if target.priors.learns_precision() {
+        let unplaced = Adapted::new(target.priors, adaptation);
+        (adaptation.prior.terms, adaptation.prior.shift) =
+            place(&unplaced.target(target), hyper, centre, &blindness.directions)?;
+    }
+    let changes = plain.linearisation.push_forward(&blindness.directions)?;
+    let blind =
+        adaptation.blind.insert(Blind::new(blindness, &changes, &target.row_precisions(hyper.noise()))?);
+    Ok(blind.prediction(plain, changes, &target.data.values)?)
+}

@@ -1,0 +1,93 @@
+//! What a round revises beside the field and the outliers: the hyperparameters, the correction, the scales and the mesh's error.
+
+use super::curvature;
+use super::phase::{Outcome, Phase};
+use super::relaxation::Relaxation;
+use super::scales::{self, Scales};
+use super::state::State;
+use crate::inference::linearised::Linearised;
+use crate::inference::{Result, Target};
+use crate::model::{Accuracy, Precision};
+
+impl State {
+    pub(super) fn revise_hyperparameters(
+        &mut self,
+        target: &Target,
+        posterior: &mut dyn Linearised,
+    ) -> Result<()> {
+        let estimate = &mut self.estimate;
+        let wanted = if self.phase == Phase::Range && target.priors.learns_range() && !self.holds_range {
+            let (best, ridge) = posterior.best_range(estimate.effective_in_field)?;
+            estimate.ridge = ridge;
+            best
+        } else {
+            posterior.best_precisions()?
+        };
+        let hyper = self.relaxation.follow(target, &estimate.hyper, wanted);
+        // A search is costly, and one more would only move the range within its own uncertainty.
+        let stride = hyper.shape().range.abs_diff(estimate.hyper.shape().range);
+        let has_range_settled = f64::from(stride) <= estimate.ridge.spread;
+        posterior.move_to(&hyper);
+        estimate.hyper = hyper;
+        if has_range_settled {
+            self.enter(Outcome::RangeSettled);
+        }
+        Ok(())
+    }
+
+    /// Once found, the correction is renewed in any phase, whenever the field has left the place where it was found. The
+    /// volume is bounded and a constant push is not, so a stale one could drive the field and σ up without end.
+    pub(super) fn revise_correction(
+        &mut self,
+        target: &Target,
+        posterior: &dyn Linearised,
+        accuracy: Accuracy,
+    ) -> Result<()> {
+        let estimate = &self.estimate;
+        let is_due = match self.correction.distance_from(&estimate.mean) {
+            Some(distance) => distance > target.options.correction_holds_within,
+            None => self.phase == Phase::Centre,
+        };
+        // Along blind directions, where it matters most, the placement has decided already.
+        if is_due && !target.places_blind() {
+            let found = curvature::correction(
+                target,
+                &estimate.mean,
+                &estimate.hyper,
+                posterior,
+                accuracy.predictions,
+            )?;
+            self.correction.follow(target.options, &found, &estimate.mean);
+        }
+        Ok(())
+    }
+
+    pub(super) fn revise_scales(&mut self, target: &Target, posterior: &dyn Linearised) -> Result<()> {
+        let Scales { values, precision_factor } = scales::revised(target, &self.estimate, posterior)?;
+        self.estimate.adaptation.prior.scales = values;
+        if target.priors.learns_precision() {
+            self.wanted.shift(Precision::Prior, precision_factor.ln());
+        }
+        self.scale_rounds -= 1;
+        self.relaxation = Relaxation::default();
+        Ok(())
+    }
+
+    /// Estimates the mesh's error if that is due, and returns whether it has changed enough to change the fit.
+    pub(super) fn revise_mesh_error(&mut self, target: &Target, accuracy: Accuracy) -> Result<bool> {
+        let Some(estimator) = target.mesh_error.filter(|_| self.mesh_error_rounds > 0) else {
+            return Ok(false);
+        };
+        let data = target.data;
+        let variances = estimator.variances(&self.estimate.mean, accuracy)?.unwrap_or_default();
+        let share = |(row, error): (usize, f64)| {
+            let noise = data.noise_variance(self.wanted.noise(), row) * data.noise_shares[row];
+            noise / (noise + error)
+        };
+        let shares: Vec<f64> = variances.into_iter().enumerate().map(share).collect();
+        let has_changed = target.options.weights_differ(&shares, &data.noise_shares);
+        self.mesh_error_rounds = if has_changed { self.mesh_error_rounds - 1 } else { 0 };
+        self.estimate.adaptation.noise_shares = shares;
+        Ok(has_changed)
+    }
+}

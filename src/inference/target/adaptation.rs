@@ -1,0 +1,71 @@
+//! What a fit learns of the problem itself, beside the hyperparameters, and the target that follows from it.
+
+use serde::{Deserialize, Serialize};
+
+use super::Target;
+use crate::linalg::Mat;
+use crate::model::{Accuracy, Blind, Evaluation, Failure, Prediction, PriorFamily, Revision, Weigh};
+
+/// The default changes nothing.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Adaptation {
+    pub blind: Option<Blind>,
+    pub prior: Revision,
+    /// The share of each measurement's variance that is noise, and not the mesh's error; empty if that is not known.
+    pub noise_shares: Vec<f64>,
+}
+
+/// What a target borrows of an adaptation, but for its data.
+#[derive(Default)]
+pub struct Adapted {
+    priors: Option<Box<dyn PriorFamily>>,
+    blind: Option<Blind>,
+}
+
+impl Adapted {
+    pub fn new(priors: &dyn PriorFamily, Adaptation { blind, prior, .. }: &Adaptation) -> Self {
+        Self { priors: (!prior.is_empty()).then(|| priors.revised(prior)), blind: blind.clone() }
+    }
+
+    pub fn target<'a>(&'a self, plain: &Target<'a>) -> Target<'a> {
+        Target {
+            priors: self.priors.as_deref().unwrap_or(plain.priors),
+            blind: self.blind.as_ref(),
+            ..*plain
+        }
+    }
+}
+
+/// The model, as the target's blind directions leave it.
+impl<'a> Target<'a> {
+    /// Predicts at one field, with the solver focused on it.
+    pub fn linearise(&self, field: &[f64], accuracy: Accuracy) -> crate::inference::Result<Prediction<'a>> {
+        self.solver.focus(field);
+        let plain = self.model.linearise(field, accuracy)?;
+        let Some(blind) = self.blind else { return Ok(plain) };
+        let changes = plain.linearisation.push_forward(&blind.directions)?;
+        Ok(blind.prediction(plain, changes, &self.data.values)?)
+    }
+
+    pub fn evaluate(
+        &self,
+        fields: &Mat,
+        accuracy: Accuracy,
+        weigh: Option<Weigh>,
+    ) -> Result<Evaluation, Failure> {
+        let Some(blind) = self.blind else { return self.model.evaluate(fields, accuracy, weigh) };
+        let measured = &self.data.values;
+        let through = weigh.map(|weigh| {
+            move |index: usize, plain: &[f64]| {
+                let weights = weigh(index, blind.predictions(Mat::of(plain), measured).values());
+                blind.unexplained_transposed(Mat::of(weights)).into_values()
+            }
+        });
+        let plain = self.model.evaluate(fields, accuracy, through.as_ref().map(|weigh| weigh as Weigh))?;
+        Ok(Evaluation { values: blind.predictions(plain.values, measured), ..plain })
+    }
+
+    pub fn predict(&self, fields: &Mat, accuracy: Accuracy) -> Result<Mat, Failure> {
+        Ok(self.evaluate(fields, accuracy, None)?.values)
+    }
+}

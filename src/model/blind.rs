@@ -1,0 +1,153 @@
+//! Keeps the mesh's error from informing the directions that the exact physics cannot see.
+//!
+//! Along such directions B the discrete model still changes a little, by E = J·B. Precise data would read B's coefficients
+//! from that, confidently and wrongly. So errors of the shapes E count as noise: a prediction F gains G·(y − F), the
+//! combination of them that fits its residuals best. The Jacobian becomes (I − G)·J, which is all but zero along B.
+
+use std::ops::Deref;
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+
+use super::forward::{Blindness, Failure, Linearisation, Prediction, Structure};
+use crate::linalg::dense::{self, Cholesky};
+use crate::linalg::{Mat, SolveError};
+
+/// The mesh may err by as much as it does along a blind field of this size, which is far more than any prior allows. A
+/// change that is small even then costs the data nothing.
+const ERROR_SPREAD: f64 = 2.0;
+/// Directions that are this nearly dependent share their coefficient.
+const RIDGE: f64 = 1e-9;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Blind {
+    pub directions: Mat,
+    /// G = errors·fitsᵀ, with E as the first.
+    pub errors: Mat,
+    pub fits: Mat,
+}
+
+/// The factor of a matrix of inner products, whose vectors may be nearly dependent.
+pub fn gram_factor(gram: Mat) -> Result<Cholesky, SolveError> {
+    let least = RIDGE * gram.diagonal().sum::<f64>() + f64::MIN_POSITIVE;
+    Cholesky::new(gram.symmetric_part().map(|i, j, entry| entry + f64::from(i == j) * least))
+}
+
+impl Blind {
+    /// `changes` is J·B, and `precisions` are those of the measurements.
+    pub fn new(blindness: Blindness, changes: &Mat, precisions: &[f64]) -> Result<Self, SolveError> {
+        let Blindness { directions, rows } = blindness;
+        let errors = changes.select_rows(&rows).spread_rows(&rows, changes.nrows());
+        let weighted = errors.clone().scaled_rows(precisions);
+        let precision = dense::product(errors.transpose(), weighted.view())
+            .map(|i, j, entry| entry + f64::from(i == j) / ERROR_SPREAD.powi(2));
+        let fits = dense::product(weighted.view(), dense::inverse(&precision)?.view());
+        Ok(Self { directions, errors, fits })
+    }
+
+    /// The share of a measurement's residual that G takes from it.
+    pub fn leverage(&self, row: usize) -> f64 {
+        (0..self.errors.ncols()).map(|j| self.errors[(row, j)] * self.fits[(row, j)]).sum()
+    }
+
+    /// (I − G)·changes.
+    pub fn unexplained(&self, mut changes: Mat) -> Mat {
+        let amounts = dense::product(self.fits.transpose(), changes.view());
+        dense::add_product(&mut changes, -1.0, self.errors.view(), amounts.view());
+        changes
+    }
+
+    /// The transpose of [`Blind::unexplained`].
+    pub fn unexplained_transposed(&self, mut weights: Mat) -> Mat {
+        let amounts = dense::product(self.errors.transpose(), weights.view());
+        dense::add_product(&mut weights, -1.0, self.fits.view(), amounts.view());
+        weights
+    }
+
+    /// F + G·(y − F), for the measured values y.
+    pub fn predictions(&self, mut plain: Mat, measured: &[f64]) -> Mat {
+        let residuals = plain.clone().scaled(-1.0).shifted(1.0, measured);
+        let amounts = dense::product(self.fits.transpose(), residuals.view());
+        dense::add_product(&mut plain, 1.0, self.errors.view(), amounts.view());
+        plain
+    }
+
+    /// (Bᵀ·B)⁻¹.
+    fn inverse_gram(&self) -> Result<Mat, SolveError> {
+        Ok(gram_factor(dense::product(self.directions.transpose(), self.directions.view()))?.inverse())
+    }
+
+    /// The sum of squares of some fields' parts along the directions.
+    pub fn squares(&self, fields: &Mat) -> Result<f64, SolveError> {
+        let overlaps = dense::product(self.directions.transpose(), fields.view());
+        Ok(dense::product(self.inverse_gram()?.view(), overlaps.view()).dots(&overlaps).iter().sum())
+    }
+
+    /// The same for a prediction with its Jacobian, of which `changes` is J·B.
+    pub fn prediction<'a>(
+        &self,
+        plain: Prediction<'a>,
+        changes: Mat,
+        measured: &[f64],
+    ) -> Result<Prediction<'a>, SolveError> {
+        let parts = Parts { inverse_gram: self.inverse_gram()?, blind: self.clone(), changes };
+        Ok(Prediction {
+            values: self.predictions(Mat::of(plain.values), measured).into_values(),
+            linearisation: Rc::new(Blinded { plain: plain.linearisation, parts: Box::new(parts) }),
+        })
+    }
+}
+
+struct Parts {
+    blind: Blind,
+    changes: Mat,
+    inverse_gram: Mat,
+}
+
+/// (I − G)·J. A field's part along B takes the known J·B, since an iterative solver's error would inform it too.
+struct Blinded<J, P> {
+    plain: J,
+    parts: P,
+}
+
+impl<J: Deref<Target: Linearisation>, P: Deref<Target = Parts>> Linearisation for Blinded<J, P> {
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        let Parts { blind, changes, inverse_gram } = &*self.parts;
+        let weights = blind.unexplained_transposed(weights.clone());
+        let mut gradients = self.plain.pull_back(&weights)?;
+        let mut missing = dense::product(changes.transpose(), weights.view());
+        dense::add_product(&mut missing, -1.0, blind.directions.transpose(), gradients.view());
+        let amounts = dense::product(inverse_gram.view(), missing.view());
+        dense::add_product(&mut gradients, 1.0, blind.directions.view(), amounts.view());
+        Ok(gradients)
+    }
+
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
+        let Parts { blind, changes, inverse_gram } = &*self.parts;
+        let overlaps = dense::product(blind.directions.transpose(), directions.view());
+        let amounts = dense::product(inverse_gram.view(), overlaps.view());
+        let mut rest = directions.clone();
+        dense::add_product(&mut rest, -1.0, blind.directions.view(), amounts.view());
+        let mut images = self.plain.push_forward(&rest)?;
+        dense::add_product(&mut images, 1.0, changes.view(), amounts.view());
+        Ok(blind.unexplained(images))
+    }
+
+    fn gradients(&self, rows: &[usize]) -> Option<Result<Mat, Failure>> {
+        let Blind { errors, fits, .. } = &self.parts.blind;
+        let corrected = |mut gradients: Mat| {
+            let of_amounts = self.plain.pull_back(fits)?;
+            dense::add_product(&mut gradients, -1.0, of_amounts.view(), errors.select_rows(rows).transpose());
+            Ok(gradients)
+        };
+        Some(self.plain.gradients(rows)?.and_then(corrected))
+    }
+
+    fn structure(&self) -> Option<&dyn Structure> {
+        self.plain.structure()
+    }
+
+    fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {
+        Some(Box::new(Blinded { plain: self.plain.shared()?, parts: &*self.parts }))
+    }
+}
