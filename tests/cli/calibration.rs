@@ -11,7 +11,7 @@ use crate::sandbox::{Sandbox, blind_problems, holds, number, on_all_cores};
 
 use crate::transient_cases::{REGION_POINTS, TRANSIENT, TRANSIENT_CASES, Test};
 
-const REPORTED_SEED: u64 = 7;
+const REPORTED_SEED: u64 = 8;
 const REGIONS: usize = 8;
 const HEADS: usize = 12;
 /// A run whose intervals cover fewer of the nodes has failed.
@@ -62,16 +62,21 @@ struct Questions {
     heads: Vec<f64>,
 }
 
-fn steady_questions(sandbox: &Sandbox, case: &mut Case, elements: &str) -> Questions {
-    let [nodes, truth] = ["mesh/nodes", "truth/log_k"].map(|name| sandbox.dataset("out/posterior.h5", name));
+fn steady_questions(sandbox: &Sandbox, case: &mut Case) -> Questions {
+    let on_finer_mesh = |table: &str, column: &str| {
+        sandbox.json(&format!(
+            "forward case.toml --set observations.file={table} --set mesh.refinement=1 -o flow --force"
+        ));
+        sandbox.column("flow/predictions.csv", column)
+    };
+    let nodes = case.finer_nodes();
+    sandbox.write("nodes.csv", case.table(&nodes));
+    let truth = on_finer_mesh("nodes.csv", "log_k");
     let (formulas, weights): (Vec<String>, Vec<Vec<f64>>) = (0..REGIONS).map(|_| case.region(&nodes)).unzip();
     let averages: Vec<f64> =
         weights.iter().map(|weights| weights.iter().zip(&truth).map(|(a, b)| a * b).sum()).collect();
     sandbox.write("points.csv", case.points(HEADS));
-    sandbox.json(&format!(
-        "forward case.toml --set observations.file=points.csv --set flow.elements={elements} -o flow"
-    ));
-    Questions { formulas, averages, quantity: "p", heads: sandbox.column("flow/predictions.csv", "p") }
+    Questions { formulas, averages, quantity: "p", heads: on_finer_mesh("points.csv", "p") }
 }
 
 fn transient_questions(sandbox: &Sandbox, test: &mut Test) -> Questions {
@@ -114,7 +119,7 @@ fn run(combination: usize, seed: u64) -> Run {
     } else {
         let mut case = Case::write(&sandbox, combination, seed);
         let Some(summary) = infer() else { return failed(case.classes) };
-        let questions = steady_questions(&sandbox, &mut case, summary["elements"].as_str().unwrap());
+        let questions = steady_questions(&sandbox, &mut case);
         (case.classes, summary, questions, None)
     };
     let Questions { formulas, averages, quantity, heads: true_heads } = questions;

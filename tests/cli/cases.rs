@@ -20,6 +20,8 @@ pub const COMBINATIONS: usize = DIMENSIONS.len() * DATA.len() * AMOUNTS.len() * 
 const COUNTS: [(f64, f64); 3] = [(1.0, 10.0), (20.0, 400.0), (1500.0, 5000.0)];
 /// Along each axis of the unit square and of the unit cube.
 const CELLS: [usize; 2] = [12, 5];
+/// The steps between the finer mesh's nodes within one of those cells.
+const FINER_STEPS: usize = 4;
 const AXES: [&str; 3] = ["x", "y", "z"];
 
 pub struct Case {
@@ -169,10 +171,10 @@ impl Case {
         case
     }
 
-    /// Writes a draw from a config's prior as `truth.csv`.
+    /// Writes a draw from a config's prior, on the finer mesh that the data come from, as `truth.csv`.
     fn write_draw(&self, sandbox: &Sandbox, config: &str) {
         sandbox.write("prior.toml", config);
-        sandbox.json("sample-prior prior.toml -n 1 -o prior");
+        sandbox.json("sample-prior prior.toml --set mesh.refinement=1 -n 1 -o prior");
         let [nodes, values] =
             ["mesh/nodes", "prior/samples"].map(|name| sandbox.dataset("prior/prior.h5", name));
         let row = |(node, value): (&[f64], f64)| {
@@ -182,7 +184,18 @@ impl Case {
         sandbox.write("truth.csv", format!("{},log_k\n{rows}", AXES[..self.dim].join(",")));
     }
 
-    /// A random box of whole cells: its formula, and the weight of each node in its volume average.
+    /// The nodes of the finer mesh that the data come from, end to end.
+    pub fn finer_nodes(&self) -> Vec<f64> {
+        let steps = FINER_STEPS * self.cells;
+        let coordinate = |node: usize, axis: usize| {
+            (node / (steps + 1).pow(axis as u32) % (steps + 1)) as f64 / steps as f64
+        };
+        (0..(steps + 1).pow(self.dim as u32))
+            .flat_map(|node| (0..self.dim).map(move |axis| coordinate(node, axis)))
+            .collect()
+    }
+
+    /// A random box of whole cells: its formula, and the weight of each of the finer nodes in its volume average.
     pub fn region(&mut self, nodes: &[f64]) -> (String, Vec<f64>) {
         let cells = self.cells;
         let mut span = |_| {
@@ -193,13 +206,13 @@ impl Case {
         let spans: Vec<(usize, usize)> = (0..self.dim).map(&mut span).collect();
         // Simpson's rule is exact for the quadratic field.
         let simpson = |(x, &(first, end)): (&f64, &(usize, usize))| {
-            let index = (x * 2.0 * cells as f64).round() as usize;
+            let index = (x * (FINER_STEPS * cells) as f64).round() as usize;
             let weight = match index {
-                _ if index < 2 * first || index > 2 * end => 0.0,
-                _ if index == 2 * first || index == 2 * end => 1.0,
+                _ if index < FINER_STEPS * first || index > FINER_STEPS * end => 0.0,
+                _ if index == FINER_STEPS * first || index == FINER_STEPS * end => 1.0,
                 _ => [2.0, 4.0][index % 2],
             };
-            weight / (6 * (end - first)) as f64
+            weight / (3 * FINER_STEPS * (end - first)) as f64
         };
         let side = |(axis, (first, end)): (&&str, &(usize, usize))| {
             format!("{axis}>{first}/{cells}&&{axis}<{end}/{cells}")
@@ -211,12 +224,15 @@ impl Case {
         )
     }
 
+    /// A table of positions that lie end to end.
+    pub fn table(&self, positions: &[f64]) -> String {
+        let row = |position: &[f64]| Vec::from_iter(position.iter().map(f64::to_string)).join(",") + "\n";
+        format!("{}\n{}", AXES[..self.dim].join(","), positions.chunks(self.dim).map(row).collect::<String>())
+    }
+
     /// A table of random positions.
     pub fn points(&mut self, count: usize) -> String {
-        let mut row = |_| {
-            (0..self.dim).map(|_| self.random.random::<f64>().to_string()).collect::<Vec<_>>().join(",")
-                + "\n"
-        };
-        format!("{}\n{}", AXES[..self.dim].join(","), (0..count).map(&mut row).collect::<String>())
+        let positions: Vec<f64> = (0..count * self.dim).map(|_| self.random.random()).collect();
+        self.table(&positions)
     }
 }
