@@ -136,7 +136,7 @@ pub const KEYS: &[Key] = &[
     key("observations.synthetic.refinement", Integer(0, 4), "", "How often the mesh is refined to compute them. By default once, if that fits in memory. With 0 the fit looks better than it is."),
     key("observations.holdout", Fraction, "0.0", "The share of rows kept out of the fit, to test it on. Readings over time are kept out by whole wells."),
 
-    key("prior.kind", Choice(&["spde", "adaptive", "laplacian", "constant"]), "\"spde\"", "The precision δ·A\\*M⁻¹A\\*, or that with local scales that keep edges, or δ·A\\*, or one uncertain k. With 200 velocities or more and no `sigma`, the default is `adaptive`."),
+    key("prior.kind", Choice(&["spde", "adaptive", "laplacian", "constant"]), "\"spde\"", "The precision δ·A\\*M⁻¹A\\*, or that with local scales that keep edges, or δ·A\\*, or one uncertain k. With 400 velocities or more and no `sigma`, the default is `adaptive`."),
     key("prior.mean", Field, "", "The mean of log k. Without it, or with a learned range, a constant in it is learned."),
     key("prior.mean.file", Path, "", "Or a table of positions and `log_k`, or a raster of it."),
     key("prior.zones.sigma", Positive, "", "Adds an unknown offset of log k with this standard deviation in each physical volume, or for each value of a raster mesh."),
@@ -146,7 +146,7 @@ pub const KEYS: &[Key] = &[
     key("prior.sigma", Positive, "", "The standard deviation of log k. It needs a range, given or learned, or `kappa2`. For `constant` it is 3 by default."),
     key("prior.precision", Precision, "\"learn\"", "Or δ itself.").only(Scope::Unless("prior.sigma")),
     key("prior.robin", Boolean, "", "Keeps the variance from swelling at the boundary. On by default with a range."),
-    key("prior.trend", Boolean, "", "Learns a smooth trend in the mean. On by default without `mean`, `sigma` and `precision`, unless the method is `svi`, the prior `constant`, the mesh a `well-field` or the velocities 200 or more."),
+    key("prior.trend", Boolean, "", "Learns a smooth trend in the mean. On by default without `mean`, `sigma` and `precision`, unless the method is `svi`, the prior `constant`, the mesh a `well-field` or the velocities 400 or more."),
     key("prior.hold_level", Boolean, "", "Holds the volume average of log k at the prior mean's. By default, if neither the data nor a complete prior determine it."),
 
     key("noise.kind", Choice(&["student-t", "gaussian"]), "", "`student-t` discounts outliers, and is the default unless the method is `svi`."),

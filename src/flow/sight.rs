@@ -13,8 +13,9 @@ use crate::linalg::{self, Mat, dense, dot};
 use crate::mesh::{Mesh, Point};
 use crate::model::Blindness;
 
-/// With fewer velocities than this, the field can imitate the mesh's error at no cost, and so that tells it nothing.
-pub const DENSE_VELOCITIES: usize = 200;
+/// With fewer velocities than this, the field can often fit them all. It can then imitate the mesh's error too, and is too
+/// loosely known to be placed.
+pub const DENSE_VELOCITIES: usize = 400;
 /// f is a sum of this many cosines.
 const WAVES: usize = 12;
 /// Their phase is this much the pressure's rank among the sensors, and otherwise the pressure. It is linear in so many pieces.

@@ -9,7 +9,7 @@ const IMAGE: &str = r#"
 mesh = { kind = "box", cells = [24, 24] }
 flow.boundary = { xmin.pressure = 1.0, xmax.pressure = 0.0 }
 truth.log_k = "0.7*sin(5*x)*cos(4*y)"
-observations.synthetic = { points.grid = [13, 11], refinement = 0 }
+observations.synthetic = { points.grid = [17, 13], refinement = 0 }
 prior.mean = 0
 "#;
 
@@ -61,7 +61,7 @@ fn a_repeated_flow_is_as_blind_and_another_is_not() {
     let first = "flow.experiments.first={}";
     for (second, flows) in [("boundary.xmin.pressure=-2", 2), ("source=8", 1)] {
         let problem = problem(IMAGE, &[first, &format!("flow.experiments.second.{second}")]);
-        assert_eq!(at_truth(&problem, EXACT).1.unwrap().rows.len(), flows * 2 * 13 * 11, "{second}");
+        assert_eq!(at_truth(&problem, EXACT).1.unwrap().rows.len(), flows * 2 * 17 * 13, "{second}");
     }
 }
 

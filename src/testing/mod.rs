@@ -30,7 +30,7 @@ prior = { mean = 0.0, range = 0.7 }
 
 /// Options that give [`SQUARE`] enough velocities for blind directions and local scales.
 pub const DENSE: [&str; 2] =
-    ["observations.synthetic.points.grid=[11, 11]", "observations.synthetic.quantities=['velocity']"];
+    ["observations.synthetic.points.grid=[15, 14]", "observations.synthetic.quantities=['velocity']"];
 
 /// Options that leave [`SQUARE`] no hyperparameter to learn, so that its Laplace posterior is one Gaussian.
 pub const FIXED: [&str; 2] = ["prior.sigma=0.4", "noise.precision=400"];

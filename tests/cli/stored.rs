@@ -10,10 +10,9 @@ fn a_result_of_format_1_without_a_range_keeps_its_prior() {
     let answers = sandbox.json(&format!("query {STORED}/1/no-range --region x<0.5"));
     let expected = sandbox.column(&format!("{STORED}/1/no-range/answers.csv"), "mean");
     assert!((number(&answers[0]["mean"]) - expected[0]).abs() < 1e-12);
-    // Its release lost the variance to rounding, and answered 0. So the reference is a new fit under its prior.
-    sandbox.json(&format!("infer {STORED}/1/unfinished.toml --set prior.kappa2=4e-4 -o again"));
-    let again = sandbox.json("query again --region x<0.5");
-    assert!((number(&answers[0]["std"]) / number(&again[0]["std"]) - 1.0).abs() < 0.25, "{answers} {again}");
+    // Its release lost the variance to rounding, and answered 0. So the reference is the next release's fit under its prior.
+    let refitted = sandbox.column(&format!("{STORED}/1/no-range/refitted.csv"), "std");
+    assert!((number(&answers[0]["std"]) / refitted[0] - 1.0).abs() < 0.25, "{answers}");
 
     std::fs::create_dir(sandbox.path("out")).unwrap();
     for name in ["summary.json", "posterior.h5"] {
