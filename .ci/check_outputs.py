@@ -32,7 +32,7 @@ def run(*command: str | Path) -> str:
 def check_fields(directory: Path) -> None:
     grid = pyvista.read(directory / "posterior.vtu")
     with h5py.File(directory / "posterior.h5") as result:
-        assert result.attrs["format_version"] == 2
+        assert result.attrs["format_version"] == 3
         assert tomllib.loads(result.attrs["config"])["mesh"]["refinement"] == 2
         assert result["mesh/cells"].shape == (768, 27)
         assert result["posterior/samples"].shape == (16, 6930)

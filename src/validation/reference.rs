@@ -12,7 +12,7 @@ fn shared_gradients_match_the_authors() {
         let folder = in_repository("../shared/reference").join(case);
         let text = format!(
             "mesh.file = '{0}/mesh.msh'\ntruth.file = '{0}/nodes.csv'\nobservations.file = '{0}/velocities.csv'\n\
-             flow = {{ source = 1, boundary.outer.pressure = 0 }}\nprior = {{ mean = 0, kappa2 = 1e-4 }}",
+             flow = {{ elements = 'mixed', source = 1, boundary.outer.pressure = 0 }}\nprior = {{ mean = 0, kappa2 = 1e-4 }}",
             folder.display()
         );
         let problem = problem(&text, &[]);

@@ -4,14 +4,17 @@ use crate::sandbox::{Sandbox, distance, number};
 
 pub const SHARED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
 
-/// The volume, and the distance of the predicted velocities from those of a case.
+/// The volume, and the distance of the velocities that the authors' elements predict from those of a case.
 fn compare(case: &str, dim: usize, config: &str) -> (f64, f64) {
     let sandbox = Sandbox::new();
     let folder = format!("{SHARED}/reference/{case}");
     let reference = format!("{folder}/velocities.csv");
     sandbox.write(
         "case.toml",
-        format!("{}\nobservations.file = '{reference}'", config.replace("CASE", &folder)),
+        format!(
+            "{}\nflow.elements = 'mixed'\nobservations.file = '{reference}'",
+            config.replace("CASE", &folder)
+        ),
     );
     let volume = number(&sandbox.json("forward case.toml -o out --threads 2")["volume"]);
     let velocities = |file: &str| {
@@ -25,7 +28,7 @@ fn compare(case: &str, dim: usize, config: &str) -> (f64, f64) {
 #[test]
 #[ignore = "reads ../shared"]
 fn the_authors_meshes_give_their_velocities() {
-    let config = "mesh.file = 'CASE/mesh.msh'\ntruth.file = 'CASE/nodes.csv'\nflow = { source = 1, boundary.outer.pressure = 0 }";
+    let config = "mesh.file = 'CASE/mesh.msh'\ntruth.file = 'CASE/nodes.csv'\nflow.source = 1\nflow.boundary.outer.pressure = 0";
     for (case, dim, expected) in [("shell-3d-r2", 3, 4.075571), ("shell-2d-r3", 2, 2.858849)] {
         let (volume, distance) = compare(case, dim, config);
         assert!((volume / expected - 1.0).abs() < 1e-5 && distance < 1e-4);

@@ -59,13 +59,18 @@ pub struct Problem<'m> {
     adapted: Adapted,
 }
 
+/// Whether there are more velocities than the field can fit.
+fn is_dense(table: &Observations) -> bool {
+    table.measurements.iter().filter(|measurement| measurement.quantity.is_velocity()).count()
+        >= DENSE_VELOCITIES
+}
+
 impl<'m> Problem<'m> {
     /// Builds and validates everything that a run needs.
     pub fn new(config: Config, notes: Notes) -> Result<Self> {
         let mut domain = Domain::new(config, memory::Task::Inference)?;
         let observations = observations::load(&mut domain, notes)?;
-        let velocities = observations.measurements.iter().filter(|m| m.quantity.is_velocity()).count();
-        if velocities >= DENSE_VELOCITIES && domain.config.model.is_none() {
+        if is_dense(&observations) && domain.config.model.is_none() {
             domain.config.suggest_dense_prior();
         }
         Self::prepare(domain, observations, None, notes)

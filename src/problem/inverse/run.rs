@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use super::Problem;
+use super::{Problem, is_dense};
 use crate::config::Edition;
 use crate::fem::Space;
 use crate::inference::target::adaptation::Adapted;
 use crate::inference::{self, Coarser, Estimate, Fit, Journal, Method, Options, Target};
-use crate::io::observations::Quantity;
 use crate::model::{GaussianNoise, MeshError};
 use crate::problem::Result;
 use crate::problem::domain::Domain;
@@ -97,8 +96,8 @@ impl Problem<'_> {
     pub fn infer(&mut self, journal: &mut Journal) -> Result<Fit> {
         let settings = self.config.inference.clone();
         let meshes = std::mem::take(&mut self.coarser);
-        let has_velocities = self.observations.has(Quantity::is_velocity);
-        let is_checked = self.allows_for_mesh() && has_velocities && !self.config.is_transient();
+        let is_checked =
+            self.allows_for_mesh() && is_dense(&self.observations) && !self.config.is_transient();
         let own = Measured { setting: self.setting(), model: &*self.model, observations: &self.observations };
         let two_meshes = is_checked.then(|| TwoMeshes::new(own, meshes.last())).flatten();
         let mut levels: Vec<Coarsened> = Vec::new();
