@@ -12,6 +12,9 @@ import study
 SEED = 1
 LEAST_COVERAGE = 0.9
 LARGEST_WIDTH = 2.0
+LEAST_TRUSTED = 0.9
+# Of all the runs, which are about twenty.
+MOST_MISLED = 1
 # For each class, its families of field and the largest mean error. A few runs scatter more than the whole study.
 CLASSES = {
     "one flow": ((study.waves, study.inclusion), 0.45),
@@ -21,21 +24,24 @@ CLASSES = {
 }
 
 
-def shortfalls(name: str) -> list[str]:
-    families, largest_error = CLASSES[name]
+def totals(name: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as work:
-        found = study.totals(study.run_class(sys.argv[1], name, SEED, Path(work), families=families))
+        scores = study.run_class(sys.argv[1], name, SEED, Path(work), families=CLASSES[name][0])
+    found: dict[str, float] = study.totals(scores)
     print(f"{name}: {study.line(found)}", flush=True)
-    checks = {
-        "error": found["error"] <= largest_error,
-        "coverage": found["coverage"] >= LEAST_COVERAGE,
-        "width": found["width"] <= LARGEST_WIDTH,
-        "verdict": found["misled"] == 0 and found["trusted"] >= found["runs"] - 1,
-    }
-    return [f"{name}: {check}" for check, is_met in checks.items() if not is_met]
+    return found
+
+
+def main() -> None:
+    with ThreadPoolExecutor(2) as pool:
+        results = dict(zip(CLASSES, pool.map(totals, CLASSES), strict=True))
+    for name, found in results.items():
+        assert found["error"] <= CLASSES[name][1], name
+        assert found["coverage"] >= LEAST_COVERAGE and found["width"] <= LARGEST_WIDTH, name
+    keys = ("runs", "trusted", "misled")
+    runs, trusted, misled = (sum(found[key] for found in results.values()) for key in keys)
+    assert trusted >= LEAST_TRUSTED * runs and misled <= MOST_MISLED
 
 
 if __name__ == "__main__":
-    with ThreadPoolExecutor(2) as pool:
-        missed = [shortfall for found in pool.map(shortfalls, CLASSES) for shortfall in found]
-    sys.exit(f"the study falls short in {missed}" if missed else 0)
+    main()

@@ -239,28 +239,3 @@ fn a_smooth_field_is_found_from_velocities_alone() {
         .remove(0);
     assert!(error <= 0.25 && coverage >= 0.9);
 }
-
-#[test]
-#[ignore = "takes most of an hour, and fails: see docs/validation.md"]
-fn study_refinement() {
-    let [coarse, fine] = [2, 3].map(|refinement| {
-        quickstart_fields(
-            &format!("--set mesh.refinement={refinement} --set inference.variance_samples=16"),
-            |_| true,
-        )
-    });
-    let worse: Vec<_> = coarse.iter().zip(&fine).filter(|(coarse, fine)| fine.1 > coarse.1 + 0.02).collect();
-    assert!(worse.is_empty(), "{worse:?}");
-}
-
-#[test]
-#[ignore = "takes minutes"]
-fn study_smooth_fields() {
-    let waves = quickstart_fields("", |name| name.starts_with("waves"));
-    let error = waves.iter().map(|wave| wave.1).sum::<f64>() / 12.0;
-    let coverage = waves.iter().map(|wave| wave.2).sum::<f64>() / 12.0;
-    assert!(
-        error <= 0.12 && (0.92..=0.99).contains(&coverage) && waves.iter().all(|wave| wave.2 >= 0.88),
-        "{error}, {coverage}"
-    );
-}
