@@ -61,7 +61,9 @@ fn wolfcamp_converges_for_ten_seeds_of_ten() {
 #[ignore = "reads ../shared"]
 fn the_fit_of_a_section_of_high_contrast_ends_and_its_samples_can_be_queried() {
     let sandbox = Sandbox::new();
-    let options = "--set inference.variance_samples=16 -o out --threads 2";
+    // This checks the damping of the fit at a high contrast, so the model is one that the data meet exactly.
+    let options = "--set flow.elements=mixed --set observations.synthetic.refinement=0 \
+        --set inference.variance_samples=16 -o out --threads 2";
     assert_eq!(
         sandbox.json(&format!("infer {SHARED}/field-data/spe10-model1/case.toml {options}"))["converged"],
         true

@@ -57,7 +57,7 @@ impl Problem<'_> {
     pub fn target(&self) -> Target<'_> {
         Target {
             is_robust: self.config.is_robust,
-            keeps_blind: self.allows_for_mesh() && !self.is_uniform(),
+            keeps_blind: self.allows_for_mesh() && is_dense(&self.observations) && !self.is_uniform(),
             blind: None,
             mesh_error: None,
             level: self.level.rule,
