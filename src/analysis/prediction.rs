@@ -7,7 +7,8 @@ use crate::config::{Config, Located, WellConfig};
 use crate::flow::{Control, Flow, Sensor};
 use crate::inference::{self, InferenceError};
 use crate::io::observations::{Observations, Quantity, Site};
-use crate::linalg::{Mat, runs};
+use crate::linalg::random::{Purpose, Stream};
+use crate::linalg::{self, Mat, runs};
 use crate::model::{Accuracy, Model, Prediction};
 use crate::problem::domain::well_field;
 use crate::problem::flow::placement::{self, Placement};
@@ -53,13 +54,26 @@ fn predict(
     Ok(values)
 }
 
+/// A sensor of the flux through each boundary, in each experiment and at each time.
+fn fluxes(setting: Setting, boundaries: &[String], times: &[Option<f64>]) -> Result<Vec<Sensor>> {
+    let mut sensors = Vec::new();
+    for boundary in boundaries {
+        let probe = setting.flux_probe(boundary, "--flux")?;
+        for experiment in 0..setting.config.experiments.len() {
+            sensors.extend(
+                times.iter().map(|&time| Sensor { time, ..Sensor::steady(probe.clone(), experiment) }),
+            );
+        }
+    }
+    Ok(sensors)
+}
+
 impl Inquiry<'_> {
     /// The values of each of a model's sensors, over the samples.
-    fn push_samples(&mut self, model: &Flow) -> Result<Vec<Vec<f64>>> {
+    fn push_samples(&mut self, model: &Flow, at_mean: &Prediction) -> Result<Vec<Vec<f64>>> {
         let outcome = self.outcome;
         let mean = &outcome.fit.estimate.mean;
         let count = outcome.chains().map_or(self.samples, |chains| chains.count().min(self.samples));
-        let at_mean = model.linearise(mean, ACCURACY)?;
         let posterior = outcome.posterior()?;
         let mut values = vec![Vec::new(); at_mean.values.len()];
         let mut extrapolated = 0;
@@ -71,7 +85,7 @@ impl Inquiry<'_> {
             let samples = posterior.sample(outcome.problem.config.seed, some)?;
             let attempt = |share: f64| {
                 let shrunk = samples.clone().scaled(share).shifted(1.0 - share, mean);
-                predict(model, &at_mean, &posterior, &shrunk).map(|found| (share, found))
+                predict(model, at_mean, &posterior, &shrunk).map(|found| (share, found))
             };
             let mut result = attempt(SHRINKAGES[0]);
             for &share in &SHRINKAGES[1..] {
@@ -185,19 +199,30 @@ impl Inquiry<'_> {
             (quantity, site) => (quantity.column(), site.experiment.clone(), Some(site.position)),
         };
         let mut labels: Vec<_> = (0..sensors.len()).map(label).collect();
+        sensors.extend(fluxes(setting, &scenario.boundaries, &times)?);
         for boundary in &scenario.boundaries {
-            let probe = setting.flux_probe(boundary, "--flux")?;
-            for (experiment, given) in config.experiments.iter().enumerate() {
-                sensors.extend(
-                    times.iter().map(|&time| Sensor { time, ..Sensor::steady(probe.clone(), experiment) }),
-                );
-                labels.resize(sensors.len(), ("flux", in_experiment(boundary, &given.name), None));
+            for given in &config.experiments {
+                labels.extend(times.iter().map(|_| ("flux", in_experiment(boundary, &given.name), None)));
             }
         }
         let duration = well_field::duration(&config, sensors.iter().filter_map(|sensor| sensor.time));
         verdict::far_boundary(self.outcome, duration).into_iter().for_each(&mut *self.notes);
 
-        let values = self.push_samples(&setting.model_with(&sensors, None)?)?;
+        let model = setting.model_with(&sensors, None)?;
+        let estimate = &self.outcome.fit.estimate;
+        let at_mean = model.linearise(&estimate.mean, ACCURACY)?;
+        let mut values = self.push_samples(&model, &at_mean)?;
+        let elsewhere = |setting: Setting| {
+            Ok([setting.sensors(&table, Placement::Nearest)?, fluxes(setting, &scenario.boundaries, &times)?]
+                .concat())
+        };
+        let of_mesh =
+            problem.prediction_variances(setting, &elsewhere, estimate, &at_mean.values, ACCURACY)?;
+        for (row, (values, variance)) in values.iter_mut().zip(of_mesh.unwrap_or_default()).enumerate() {
+            let stream = Stream { iteration: 1, ..Stream::new(config.seed, Purpose::Detail) };
+            let errors = stream.normals(values.len(), row..row + 1);
+            linalg::add_scaled(values, variance.sqrt(), errors.values());
+        }
         let answer = |(((quantity, name, position), values), sensor): (((&str, String, _), _), &Sensor)| {
             Answer { time: sensor.time, ..Answer::of_samples(quantity, &name, position, values, self.level) }
         };

@@ -97,10 +97,8 @@ impl Inquiry<'_> {
         let rows = sparse::from_rows((locations.len(), unknowns.count()), |index, row| {
             row.extend(unknowns.in_cell(locations[index].cell, locations[index].weights(mesh)));
         });
-        let hyper = &self.outcome.fit.estimate.hyper;
-        let in_middle = |cell: usize| {
-            problem.priors.unresolved_variance(hyper, mesh.cell(cell)[mesh.nodes_per_cell() / 2] as usize)
-        };
+        let at_nodes = problem.unresolved_variances(&self.outcome.fit.estimate);
+        let in_middle = |cell: usize| at_nodes[mesh.cell(cell)[mesh.nodes_per_cell() / 2] as usize];
         let unresolved: Vec<f64> = locations.iter().map(|location| in_middle(location.cell)).collect();
         self.answers(
             &rows,

@@ -10,7 +10,7 @@ use super::{Space, specialized};
 use crate::linalg::random::Stream;
 use crate::linalg::simd::{Vector, load, prefetch, unload, unroll};
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, LANES, Lanes, dot, parallel};
+use crate::linalg::{Batch, Lanes, dot, parallel};
 use crate::mesh::Point;
 use crate::mesh::reference::{corner_values, node_count, node_position, shape_values};
 
@@ -178,20 +178,9 @@ impl Diffusion {
     /// The operator restricted to the multilinear functions, given their `interpolation` to the nodes.
     pub fn on_vertices(&self, interpolation: &Csr) -> Csr {
         let dim = self.space.dim();
-        let count = self.space.mesh.nodes_per_cell();
         let hats: [[f64; 8]; 27] = std::array::from_fn(|local| corner_values(dim, node_position(local)));
-        let cell_matrix = |cell: usize| {
-            let mut matrix = [[0.0; 8]; 8];
-            for first in (0..1 << dim).step_by(LANES) {
-                let mut images = hats.map(|hat| Lanes::from_fn(|lane| hat[first + lane]));
-                self.cell_product(cell, &mut images);
-                for (corner, row) in matrix.iter_mut().enumerate() {
-                    let entries: Lanes = (0..count).map(|local| images[local] * hats[local][corner]).sum();
-                    row[first..first + LANES].copy_from_slice(&entries.0);
-                }
-            }
-            matrix
-        };
+        let cell_matrix =
+            |cell: usize| self.space.cell_energies(&hats, &|values| self.cell_product(cell, values));
         let cells = parallel::map(self.space.mesh.cell_count(), cell_matrix);
         let boundary =
             sparse::weighted_gram(&(&self.robin_root * interpolation), &vec![1.0; self.robin_root.rows()]);

@@ -56,8 +56,9 @@ pub fn scatter<S: Simd, const D: usize>(
     });
 }
 
+/// Multiplies a cell's values by its entries of a list made by [`Space::by_cell`].
 #[inline(always)]
-fn scale<V: Vector, const D: usize>(values: &mut [V; 27], factors: &[f64], cell: usize) {
+pub fn scale<V: Vector, const D: usize>(values: &mut [V; 27], factors: &[f64], cell: usize) {
     let factors = &factors[cell * node_count(D)..][..node_count(D)];
     unroll!(V, i < node_count(D), 27 => { values[i] = values[i].times(factors[i]) });
 }

@@ -1,10 +1,12 @@
 //! Bases, quadrature, cell kernels, assembly and point location.
 
+pub mod detail;
 pub mod diffusion;
 mod dissection;
 pub mod locate;
 pub mod mass;
 pub mod scatter;
+pub mod schwarz;
 mod space;
 mod subcells;
 pub mod tensor;

@@ -6,7 +6,7 @@ use super::scatter::Scatter;
 use super::tensor::{self, POINTS, TEST, TEST_SQUARED, TO_POINTS, WEIGHTS};
 use crate::linalg::cholesky::Analysis;
 use crate::linalg::sparse::{self, Csr, Lists};
-use crate::linalg::{Batch, Lanes, parallel};
+use crate::linalg::{Batch, LANES, Lanes, parallel};
 use crate::mesh::reference::{corner_values, node_count, node_position};
 use crate::mesh::{Face, Mesh, Point, cofactors};
 
@@ -164,6 +164,29 @@ impl Space {
         let diagonal = self.nodes.total(&shares);
         parallel::update(&mut shares, |i, share| *share /= diagonal[self.mesh.cells[i] as usize]);
         (diagonal, shares)
+    }
+
+    /// Bᵀ·K·B, for the values B of a function for each corner at a cell's nodes, and the product with its matrix K.
+    pub fn cell_energies(
+        &self,
+        functions: &[[f64; 8]; 27],
+        product: &dyn Fn(&mut [Lanes; 27]),
+    ) -> [[f64; 8]; 8] {
+        let functions = &functions[..self.mesh.nodes_per_cell()];
+        let mut matrix = [[0.0; 8]; 8];
+        for first in (0..1 << self.dim()).step_by(LANES) {
+            let mut images = [Lanes::ZERO; 27];
+            for (image, values) in images.iter_mut().zip(functions) {
+                image.0.copy_from_slice(&values[first..first + LANES]);
+            }
+            product(&mut images);
+            for (corner, row) in matrix.iter_mut().enumerate() {
+                let entries: Lanes =
+                    images.iter().zip(functions).map(|(&image, values)| image * values[corner]).sum();
+                row[first..first + LANES].copy_from_slice(&entries.0);
+            }
+        }
+        matrix
     }
 
     /// Assembles a matrix on the vertices from one 8 × 8 matrix for each cell.

@@ -5,7 +5,7 @@
 
 use crate::linalg::simd::{Vector, rolled, unroll};
 use crate::mesh::Point;
-use crate::mesh::reference::{digits, node_count, quadratics};
+use crate::mesh::reference::{digits, node_count, quadratic_slopes, quadratics};
 
 /// A one-dimensional operator, as `[output][input]`.
 pub type Matrix = [[f64; 3]; 3];
@@ -32,7 +32,7 @@ pub const DERIVATIVE: Matrix = {
 /// The transpose of [`DERIVATIVE`].
 pub const TEST_DERIVATIVE: Matrix = transpose(DERIVATIVE);
 
-const fn transpose([a, b, c]: Matrix) -> Matrix {
+pub const fn transpose([a, b, c]: Matrix) -> Matrix {
     [[a[0], b[0], c[0]], [a[1], b[1], c[1]], [a[2], b[2], c[2]]]
 }
 
@@ -153,16 +153,23 @@ fn along_middle_axis<V: Vector, const D: usize>(matrix: Matrix, lines: &mut Line
     }
 }
 
-/// The squares of the entries of [`TEST`], which give the diagonal of a mass matrix.
-pub const TEST_SQUARED: Matrix = {
-    let mut squares = TEST;
+const fn squared(mut matrix: Matrix) -> Matrix {
     let mut i = 0;
     while i < 9 {
-        squares[i / 3][i % 3] *= squares[i / 3][i % 3];
+        matrix[i / 3][i % 3] *= matrix[i / 3][i % 3];
         i += 1;
     }
-    squares
-};
+    matrix
+}
+
+/// The squares of each node's function at the Gauss points, which give the diagonal of a mass matrix.
+pub const TEST_SQUARED: Matrix = squared(TEST);
+/// The same of its slope.
+pub const SLOPES_SQUARED: Matrix = squared(transpose([
+    quadratic_slopes(POINTS[0]),
+    quadratic_slopes(POINTS[1]),
+    quadratic_slopes(POINTS[2]),
+]));
 
 /// [`transform`] for set-up code, which knows the dimension only at run time.
 pub fn transformed<V: Vector>(dim: usize, matrix: Matrix, mut values: [V; 27]) -> [V; 27] {

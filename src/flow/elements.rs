@@ -1,7 +1,7 @@
 //! The choice between the two kinds of element.
 
 use super::mixed::Darcy;
-use super::pressure::PressureFlow;
+use super::pressure::{PressureFlow, Use};
 use super::sensor::NodalFlow;
 use crate::linalg::{Batch, Mat};
 use crate::model::{Accuracy, Effort, Evaluation, Failure, Model, Prediction, Solver, Weigh};
@@ -65,7 +65,7 @@ impl Flow {
                 Ok((values.column(0), solution.nodal_flows(), solution.iterations))
             }
             Self::Pressure(model) => {
-                let (values, solution) = model.solve(field, accuracy)?;
+                let (values, solution) = model.solve(field, accuracy, Use::Once)?;
                 Ok((values.column(0), solution.nodal_flows(), solution.iterations()))
             }
         }

@@ -168,7 +168,7 @@ impl Options {
         bias_reach: 1.5,
         retreats: [0.25, 0.05],
 
-        blind_share_of_spread: 0.2,
+        blind_share_of_spread: 0.3,
         hidden_spread: 0.5,
         mesh_error_rounds: 2,
         scale_rounds: 3,

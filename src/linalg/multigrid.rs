@@ -4,6 +4,7 @@
 //! Vaněk, Mandel and Brezina (1996), Algebraic multigrid by smoothed aggregation for second and
 //! fourth order elliptic problems, Computing 56.
 
+use std::borrow::Borrow;
 use std::sync::Arc;
 
 use super::cholesky::{Analysis, Cholesky, analyse};
@@ -83,6 +84,12 @@ impl Multigrid {
     /// One V-cycle from zero.
     pub fn cycle(&self, rhs: &Batch) -> Batch {
         self.cycle_from(0, rhs)
+    }
+
+    /// One V-cycle of each lane with its own. The first serves the lanes that have none.
+    pub fn cycle_each(all: &[impl Borrow<Self> + Sync], rhs: &Batch) -> Batch {
+        let cycles = parallel::tasks(all.len(), |lane| all[lane].borrow().cycle(rhs));
+        rhs.map(|row, _| Lanes::from_fn(|lane| cycles.get(lane).unwrap_or(&cycles[0]).values[row][lane]))
     }
 
     fn cycle_from(&self, depth: usize, rhs: &Batch) -> Batch {

@@ -27,6 +27,7 @@ pub enum Purpose {
     Scalars = 14,
     Surrogate = 15,
     Scales = 16,
+    Detail = 17,
 }
 
 /// A family of independent random vectors, indexed by sample.

@@ -33,6 +33,11 @@ pub const fn quadratics(t: f64) -> [f64; 3] {
     [(1.0 - t) * (1.0 - 2.0 * t), 4.0 * t * (1.0 - t), t * (2.0 * t - 1.0)]
 }
 
+/// Their derivatives.
+pub const fn quadratic_slopes(t: f64) -> [f64; 3] {
+    [4.0 * t - 3.0, 4.0 - 8.0 * t, 4.0 * t - 1.0]
+}
+
 fn tensor_product(dim: usize, mut factors: [[f64; 3]; 3]) -> [f64; 27] {
     factors[dim..].fill([1.0, 0.0, 0.0]);
     std::array::from_fn(|local| factors[0][local % 3] * factors[1][local / 3 % 3] * factors[2][local / 9])
@@ -46,8 +51,7 @@ pub fn shape_values(dim: usize, at: Point) -> [f64; 27] {
 /// The derivative of each node's function along a reference axis.
 pub fn shape_derivatives(dim: usize, at: Point, axis: usize) -> [f64; 27] {
     let mut factors = at.map(quadratics);
-    let t = at[axis];
-    factors[axis] = [4.0 * t - 3.0, 4.0 - 8.0 * t, 4.0 * t - 1.0];
+    factors[axis] = quadratic_slopes(at[axis]);
     tensor_product(dim, factors)
 }
 

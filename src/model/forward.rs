@@ -193,10 +193,17 @@ impl<J: Linearisation> Linearisation for &J {
     }
 }
 
-/// How far a model's predictions are from those of the exact physics.
+/// How far a model's predictions are from those of the exact physics. Both lists are empty if that cannot be estimated.
+#[derive(Default)]
+pub struct Errors {
+    /// What the exact physics adds to each.
+    pub values: Vec<f64>,
+    /// The variance that is to count as noise in each, if any is.
+    pub variances: Vec<f64>,
+}
+
 pub trait MeshError {
-    /// The variance of each one's error at some unknowns, unless that cannot be estimated.
-    fn variances(&self, unknowns: &[f64], accuracy: Accuracy) -> Result<Option<Vec<f64>>, Failure>;
+    fn at(&self, unknowns: &[f64], accuracy: Accuracy) -> Result<Errors, Failure>;
 }
 
 /// What the physics knows to be blind at one field.

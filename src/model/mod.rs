@@ -14,8 +14,8 @@ mod user;
 pub use blind::{Blind, gram_factor};
 pub use data::{Data, Group, discount};
 pub use forward::{
-    Accuracy, Blindness, Effort, Evaluation, Failure, Linearisation, MeshError, Model, Prediction, Structure,
-    Weigh,
+    Accuracy, Blindness, Effort, Errors, Evaluation, Failure, Linearisation, MeshError, Model, Prediction,
+    Structure, Weigh,
 };
 pub use hyper::{Hyper, Precision, RANGE_STEP, RANGE_STEPS, Shape};
 pub use likelihood::{GaussianNoise, Likelihood};

@@ -198,11 +198,29 @@ impl Priors {
         if self.space.dim() == 2 { 1.0 / (4.0 * PI * kappa2) } else { 1.0 / (8.0 * PI * kappa2.sqrt()) }
     }
 
-    /// The variance that the prior loses at a node whose cells are longer than the range, and so average the field.
-    /// What is left there is that of white noise: the diagonal of M⁻¹, which is about 2/volume, over δ·κ⁴.
-    pub fn unresolved_variance(&self, hyper: &Hyper, node: usize) -> f64 {
+    /// At each node, the variance of the waves that are too short for the mesh, where the local scale is one.
+    pub fn unresolved_variances(&self, hyper: &Hyper) -> Vec<f64> {
+        if self.recipe.kind != Kind::Spde {
+            return vec![0.0; self.space.node_count()];
+        }
+        let kappa = self.coefficients(hyper.shape()).kappa2.sqrt();
+        // The mesh holds as many waves as it has nodes. The rest is the spectrum's integral beyond their wavenumber.
+        let share = |spacing: f64| match self.space.dim() {
+            2 => 1.0 / (1.0 + 4.0 * PI / (kappa * spacing).powi(2)),
+            _ => {
+                let ratio = kappa * spacing / (6.0 * PI * PI).cbrt();
+                (ratio.atan() + ratio / (1.0 + ratio * ratio)) * 2.0 / PI
+            }
+        };
+        let all = self.matern_variance(kappa * kappa) / hyper.prior();
+        self.space.spacings().into_iter().map(|spacing| all * share(spacing)).collect()
+    }
+
+    /// The variance that the prior loses at a node beyond a well-field's site, whose cells are longer than the range, and so average
+    /// the field. What is left there is that of white noise: the diagonal of M⁻¹, which is about 2/volume, over δ·κ⁴.
+    pub fn averaged_variance(&self, hyper: &Hyper, node: usize) -> f64 {
         let shape = hyper.shape();
-        if self.recipe.kind != Kind::Spde || self.space.mesh.is_in_focus(self.space.mesh.nodes[node]) {
+        if self.recipe.kind != Kind::Spde {
             return 0.0;
         }
         let kappa2 = self.coefficients(shape).kappa2;

@@ -17,7 +17,7 @@ use crate::model::Preconditioner;
 use crate::timing;
 
 /// The most nodes that are all factored, in two and in three dimensions.
-const NODAL_ROWS: [usize; 2] = [50_000, 12_000];
+const NODAL_ROWS: [usize; 2] = [50_000, 4_000];
 /// The squared operator of the subcells understates the energy of rough fields by about this factor.
 const SUBCELL_SCALE: f64 = 1.5;
 /// The share of the data's density that acts on each cell's average, since a velocity also responds to k between the sensors.

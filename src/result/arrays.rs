@@ -27,6 +27,7 @@ const BLIND_FITS: &str = "posterior/blind/fits";
 const BLIND_TERMS: &str = "posterior/blind/terms";
 const BLIND_SHIFT: &str = "posterior/blind/shift";
 const SCALES: &str = "posterior/local_scales";
+const MESH_ERRORS: &str = "posterior/mesh_errors";
 const NOISE_SHARES: &str = "posterior/noise_shares";
 
 fn put_hypers(store: &mut Store, name: &str, all: &[Hyper]) {
@@ -45,7 +46,8 @@ fn put_unless_empty<'a>(store: &mut Store<'a>, name: &str, values: &'a [f64]) {
     }
 }
 
-fn put_adaptation<'a>(store: &mut Store<'a>, Adaptation { blind, prior, noise_shares }: &'a Adaptation) {
+fn put_adaptation<'a>(store: &mut Store<'a>, adaptation: &'a Adaptation) {
+    let Adaptation { blind, prior, noise_shares, mesh_errors } = adaptation;
     let of_blind = blind.iter().flat_map(|Blind { directions, errors, fits }| {
         [(BLIND_DIRECTIONS, directions), (BLIND_ERRORS, errors), (BLIND_FITS, fits)]
     });
@@ -55,6 +57,7 @@ fn put_adaptation<'a>(store: &mut Store<'a>, Adaptation { blind, prior, noise_sh
     put_unless_empty(store, BLIND_SHIFT, &prior.shift);
     put_unless_empty(store, SCALES, &prior.scales);
     put_unless_empty(store, NOISE_SHARES, noise_shares);
+    put_unless_empty(store, MESH_ERRORS, mesh_errors);
 }
 
 pub fn put_fit<'a>(store: &mut Store<'a>, Fit { estimate, form, parameters, .. }: &'a Fit) {
@@ -175,6 +178,7 @@ impl Arrays<'_> {
                 scales: store.sized_or_empty(SCALES, nodes)?,
             },
             noise_shares: store.sized_or_empty(NOISE_SHARES, rows)?,
+            mesh_errors: store.sized_or_empty(MESH_ERRORS, rows)?,
         })
     }
 

@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use fearless_simd::{Simd, f64x4};
 
-use crate::fem::tensor::{DERIVATIVE, TEST, TEST_DERIVATIVE, TO_POINTS, sweep, transform, transformed};
+use crate::fem::mass::{AHEAD, gather, scatter};
+use crate::fem::tensor::{
+    DERIVATIVE, SLOPES_SQUARED, TEST, TEST_DERIVATIVE, TEST_SQUARED, TO_POINTS, sweep, transform,
+};
 use crate::fem::{Space, TASK_CELLS, specialized};
-use crate::linalg::simd::{Vector, load, unload};
+use crate::linalg::simd::{Vector, load, prefetch, rolled, unload, unroll};
 use crate::linalg::{Batch, Lanes, parallel};
 use crate::mesh::Point;
 use crate::mesh::reference::node_count;
@@ -21,38 +24,36 @@ pub struct Conduction {
     gradients: Vec<[Point; 3]>,
 }
 
-/// The gradient at a cell's Gauss points, by component.
+/// A cell's values in registers.
+type Values<S> = [f64x4<S>; 27];
+
+/// The slopes of some nodal values at a cell's Gauss points, along its own axes.
 #[inline(always)]
-fn slopes<S: Simd, const D: usize>(
-    simd: S,
-    gradients: &[[Point; 3]],
-    nodal: &[Lanes; 27],
-) -> [[f64x4<S>; 27]; D] {
-    let mut values = [load(simd, &Lanes::ZERO); 27];
+fn own_slopes<S: Simd, const D: usize>(mut values: Values<S>) -> [Values<S>; D] {
     // Differences keep their digits where the pressure is nearly level, as it is in a very high k.
-    for i in 0..node_count(D) {
-        values[i] = load(simd, &nodal[i]) - load(simd, &nodal[0]);
-    }
+    let datum = values[0];
+    unroll!(f64x4<S>, i < node_count(D), 27 => { values[i] -= datum });
     transform::<_, D>(TO_POINTS, &mut values);
     let mut slopes = [values; D];
-    sweep::<_, D>(DERIVATIVE, 0, &mut slopes[0]);
-    sweep::<_, D>(DERIVATIVE, 1, &mut slopes[1]);
-    if D == 3 {
-        sweep::<_, D>(DERIVATIVE, 2, &mut slopes[D - 1]);
-    }
-    for (q, rows) in gradients[..node_count(D)].iter().enumerate() {
-        let reference: [f64x4<S>; D] = std::array::from_fn(
-            #[inline(always)]
-            |axis| slopes[axis][q],
-        );
-        for i in 0..D {
-            slopes[i][q] = reference[0].times(rows[0][i]);
-            for axis in 1..D {
-                slopes[i][q] = reference[axis].times_plus(rows[axis][i], slopes[i][q]);
-            }
-        }
-    }
+    unroll!(f64x4<S>, axis < D, 3 => { sweep::<_, D>(DERIVATIVE, axis, &mut slopes[axis]) });
     slopes
+}
+
+/// The gradient at one Gauss point, given that of each reference coordinate there.
+#[inline(always)]
+fn gradient<S: Simd, const D: usize>(
+    slopes: &[Values<S>; D],
+    point: usize,
+    rows: &[Point; 3],
+) -> [f64x4<S>; D] {
+    let mut gradient = [slopes[0][point]; D];
+    unroll!(f64x4<S>, i < D, 3 => {
+        gradient[i] = slopes[0][point].times(rows[0][i]);
+        for axis in 1..D {
+            gradient[i] = slopes[axis][point].times_plus(rows[axis][i], gradient[i]);
+        }
+    });
+    gradient
 }
 
 #[inline(always)]
@@ -61,62 +62,59 @@ fn product<S: Simd, const D: usize>(
     gradients: &[[Point; 3]],
     weights: &[Lanes],
     axes: &Axes,
-    nodal: &mut [Lanes; 27],
-) {
-    let mut fluxes = slopes::<S, D>(simd, gradients, nodal);
-    for (q, (rows, weight)) in gradients[..node_count(D)].iter().zip(weights).enumerate() {
-        let flux: [f64x4<S>; D] = std::array::from_fn(
-            #[inline(always)]
-            |i| fluxes[i][q] * load(simd, weight) * load(simd, &axes[i]),
-        );
-        for axis in 0..D {
-            fluxes[axis][q] = flux[0].times(rows[axis][0]);
+    values: Values<S>,
+) -> Values<S> {
+    let mut fluxes = own_slopes::<S, D>(values);
+    let gradients = &gradients[..node_count(D)];
+    let weights = &weights[..node_count(D)];
+    for q in rolled(node_count(D)) {
+        let rows = &gradients[q];
+        let mut flux = gradient(&fluxes, q, rows);
+        unroll!(f64x4<S>, i < D, 3 => { flux[i] *= load(simd, &weights[q]) * load(simd, &axes[i]) });
+        unroll!(f64x4<S>, axis < D, 3 => {
+            let mut sum = flux[0].times(rows[axis][0]);
             for i in 1..D {
-                fluxes[axis][q] = flux[i].times_plus(rows[axis][i], fluxes[axis][q]);
+                sum = flux[i].times_plus(rows[axis][i], sum);
             }
-        }
+            fluxes[axis][q] = sum;
+        });
     }
-    sweep::<_, D>(TEST_DERIVATIVE, 0, &mut fluxes[0]);
-    sweep::<_, D>(TEST_DERIVATIVE, 1, &mut fluxes[1]);
-    if D == 3 {
-        sweep::<_, D>(TEST_DERIVATIVE, 2, &mut fluxes[D - 1]);
-    }
-    for q in 0..node_count(D) {
+    unroll!(f64x4<S>, axis < D, 3 => { sweep::<_, D>(TEST_DERIVATIVE, axis, &mut fluxes[axis]) });
+    unroll!(f64x4<S>, q < node_count(D), 27 => {
         for axis in 1..D {
             fluxes[0][q] += fluxes[axis][q];
         }
-    }
+    });
     transform::<_, D>(TEST, &mut fluxes[0]);
-    for i in 0..node_count(D) {
-        nodal[i] = unload(fluxes[0][i]);
-    }
+    fluxes[0]
 }
 
-/// Replaces `a` by the derivative of the cell's aᵀ·K·b by log k at its nodes. Adds each axis's share to `totals`.
+/// The derivative of the cell's aᵀ·K·b by log k at its nodes. Each axis's share goes to `totals`.
 #[inline(always)]
 fn energies<S: Simd, const D: usize>(
     simd: S,
     gradients: &[[Point; 3]],
     weights: &[Lanes],
     axes: &Axes,
-    [a, b]: [&mut [Lanes; 27]; 2],
+    [a, b]: [Values<S>; 2],
     totals: &mut Axes,
-) {
-    let mut products = slopes::<S, D>(simd, gradients, a);
-    let others = slopes::<S, D>(simd, gradients, b);
-    for i in 0..D {
-        let mut total = load(simd, &totals[i]);
-        for (q, weight) in weights[..node_count(D)].iter().enumerate() {
-            let energy = products[i][q] * others[i][q] * load(simd, weight) * load(simd, &axes[i]);
-            total += energy;
-            products[0][q] = if i == 0 { energy } else { products[0][q] + energy };
-        }
-        totals[i] = unload(total);
+) -> Values<S> {
+    let slopes = [own_slopes::<S, D>(a), own_slopes::<S, D>(b)];
+    let zero = load(simd, &Lanes::ZERO);
+    let mut by_axis = [zero; D];
+    let mut by_point = [zero; 27];
+    for q in rolled(node_count(D)) {
+        let first = gradient(&slopes[0], q, &gradients[q]);
+        let second = gradient(&slopes[1], q, &gradients[q]);
+        unroll!(f64x4<S>, i < D, 3 => {
+            let energy = first[i] * second[i] * load(simd, &weights[q]) * load(simd, &axes[i]);
+            by_axis[i] += energy;
+            by_point[q] += energy;
+        });
     }
-    transform::<_, D>(TEST, &mut products[0]);
-    for i in 0..node_count(D) {
-        a[i] = unload(products[0][i]);
-    }
+    unroll!(f64x4<S>, i < D, 3 => { totals[i] = unload(by_axis[i]) });
+    transform::<_, D>(TEST, &mut by_point);
+    by_point
 }
 
 impl Conduction {
@@ -131,33 +129,20 @@ impl Conduction {
         cell * self.space.mesh.nodes_per_cell()
     }
 
-    fn gather(&self, cell: usize, x: &Batch, nodal: &mut [Lanes; 27]) {
-        nodal
-            .iter_mut()
-            .zip(self.space.mesh.cell(cell))
-            .for_each(|(value, &node)| *value = x.values[node as usize]);
-    }
-
-    /// A function of the index of each Gauss point and of log k there.
-    pub fn at_points(
-        &self,
-        unknowns: &Unknowns,
-        x: &Batch,
-        value: &(dyn Fn(usize, Lanes) -> Lanes + Sync),
-    ) -> Vec<Lanes> {
-        let count = self.space.mesh.nodes_per_cell();
+    /// log k at each Gauss point.
+    pub fn at_points(&self, unknowns: &Unknowns, x: &Batch) -> Vec<Lanes> {
+        let space = &*self.space;
+        let count = space.mesh.nodes_per_cell();
         let mut all = parallel::zeros(self.gradients.len());
         parallel::chunks(&mut all, TASK_CELLS * count, |first, points| {
-            let mut nodal = [Lanes::ZERO; 27];
-            for (cell, points) in (first / count..).zip(points.chunks_mut(count)) {
-                self.gather(cell, x, &mut nodal);
+            specialized!(space.dim(), D, simd => for (cell, points) in (first / count..).zip(points.chunks_mut(count)) {
+                let mut values = gather::<_, D>(simd, space, cell, &x.values);
+                transform::<_, D>(TO_POINTS, &mut values);
                 let offset = unknowns.offset_in(cell).map_or(Lanes::ZERO, |index| x.values[index as usize]);
-                for (q, (point, log_k)) in
-                    points.iter_mut().zip(&transformed(self.space.dim(), TO_POINTS, nodal)).enumerate()
-                {
-                    *point = value(cell * count + q, *log_k + offset);
+                for (point, log_k) in points.iter_mut().zip(values) {
+                    *point = unload(log_k + load(simd, &offset));
                 }
-            }
+            })
         });
         all
     }
@@ -165,19 +150,63 @@ impl Conduction {
     /// Multiplies a cell's nodal values by its matrix. `weights` are k times the weight at each of its Gauss points.
     pub fn cell_product(&self, cell: usize, weights: &[Lanes], axes: &Axes, nodal: &mut [Lanes; 27]) {
         let gradients = &self.gradients[self.first_point(cell)..];
-        specialized!(self.space.dim(), D, simd => product::<_, D>(simd, gradients, weights, axes, nodal));
+        specialized!(self.space.dim(), D, simd => {
+            let mut values = [load(simd, &Lanes::ZERO); 27];
+            for i in 0..node_count(D) {
+                values[i] = load(simd, &nodal[i]);
+            }
+            let image = product::<_, D>(simd, gradients, weights, axes, values);
+            for i in 0..node_count(D) {
+                nodal[i] = unload(image[i]);
+            }
+        });
+    }
+
+    /// The conductance for k = 1 along each of a cell's own axes, at one of its Gauss points and over that point's weight.
+    pub fn along_axes(&self, cell: usize, point: usize, anisotropy: Point) -> Point {
+        self.gradients[self.first_point(cell) + point]
+            .map(|gradient| (0..self.space.dim()).map(|i| anisotropy[i] * gradient[i] * gradient[i]).sum())
+    }
+
+    /// The diagonal of K at the mesh's nodes, without what a cell's skew adds to it.
+    pub fn diagonal(&self, weights: &[Lanes], axes: &Axes) -> Vec<Lanes> {
+        let dim = self.space.dim();
+        self.space.nodes.sum(|part| {
+            for cell in part.cells.clone() {
+                let points = self.first_point(cell)..self.first_point(cell + 1);
+                for axis in 0..dim {
+                    let mut values = [Lanes::ZERO; 27];
+                    for (value, point) in values.iter_mut().zip(points.clone()) {
+                        let gradient = self.gradients[point][axis];
+                        *value =
+                            weights[point] * (0..dim).map(|i| axes[i] * gradient[i].powi(2)).sum::<Lanes>();
+                    }
+                    for along in 0..dim {
+                        sweep::<_, 3>(
+                            if along == axis { SLOPES_SQUARED } else { TEST_SQUARED },
+                            along,
+                            &mut values,
+                        );
+                    }
+                    part.slots(cell).iter().zip(values).for_each(|(&slot, value)| *part.at(slot) += value);
+                }
+            }
+        })
     }
 
     /// K·p at the mesh's nodes, and zero at any further rows of p.
     pub fn apply(&self, weights: &[Lanes], axes: &Axes, p: &Batch) -> Batch {
+        let space = &*self.space;
         let mut image = Batch::zeros(p.rows(), p.width());
-        self.space.nodes.sum_into(&mut image.values[..self.space.node_count()], |part| {
-            let mut nodal = [Lanes::ZERO; 27];
-            for cell in part.cells.clone() {
-                self.gather(cell, p, &mut nodal);
-                self.cell_product(cell, &weights[self.first_point(cell)..], axes, &mut nodal);
-                part.slots(cell).iter().zip(&nodal).for_each(|(&slot, &value)| *part.at(slot) += value);
-            }
+        space.nodes.sum_into(&mut image.values[..space.node_count()], |part| {
+            specialized!(space.dim(), D, simd => for cell in part.cells.clone() {
+                let first = cell * node_count(D);
+                prefetch(simd, &self.gradients, first + AHEAD * node_count(D), node_count(D));
+                prefetch(simd, weights, first + AHEAD * node_count(D), node_count(D));
+                let values = gather::<_, D>(simd, space, cell, &p.values);
+                let image = product::<_, D>(simd, &self.gradients[first..], &weights[first..], axes, values);
+                scatter::<_, D>(simd, &image, cell, part);
+            })
         });
         image
     }
@@ -197,17 +226,13 @@ impl Conduction {
         let chunk = self.space.nodes.chunk_cells();
         parallel::each(sum.parts().zip(by_cell.chunks_mut(chunk)), |_, (part, totals)| {
             let mut part = part.open();
-            let mut nodal = [Lanes::ZERO; 27];
-            let mut other = nodal;
-            for (cell, totals) in part.cells.clone().zip(totals) {
-                self.gather(cell, a, &mut nodal);
-                self.gather(cell, b, &mut other);
-                let first = self.first_point(cell);
-                specialized!(self.space.dim(), D, simd => {
-                    energies::<_, D>(simd, &self.gradients[first..], &weights[first..], axes, [&mut nodal, &mut other], totals)
-                });
-                part.slots(cell).iter().zip(&nodal).for_each(|(&slot, &value)| *part.at(slot) += value);
-            }
+            let space = &*self.space;
+            specialized!(space.dim(), D, simd => for (cell, totals) in part.cells.clone().zip(totals) {
+                let first = cell * node_count(D);
+                let both = [gather::<_, D>(simd, space, cell, &a.values), gather::<_, D>(simd, space, cell, &b.values)];
+                let found = energies::<_, D>(simd, &self.gradients[first..], &weights[first..], axes, both, totals);
+                scatter::<_, D>(simd, &found, cell, &mut part);
+            })
         });
         sum.finish();
         let mut by_axis = [Lanes::ZERO; 3];

@@ -7,6 +7,7 @@
 
 mod bore;
 mod conduction;
+mod constraint;
 mod drive;
 mod links;
 mod model;
@@ -21,8 +22,9 @@ mod system;
 mod terms;
 #[cfg(test)]
 mod tests;
+mod two_level;
 
-pub use model::PressureFlow;
+pub use model::{PressureFlow, Use};
 pub use plan::Question;
 
 use super::BadValue;

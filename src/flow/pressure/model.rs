@@ -1,4 +1,7 @@
-//! The pressure elements as a forward model.
+//! The pressure elements as a forward model, and the choice of their solver.
+//!
+//! A factor is best on a small mesh, and for many solves. Otherwise conjugate gradients take over. On two levels they need no
+//! matrix. Flat cells need one, and are guided by its factor or multigrid at a field nearby.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -10,7 +13,8 @@ use super::plan::{Plan, Question};
 use super::shifts::MAGNIFICATION;
 use super::solution::Solution;
 use super::solved::Solved;
-use super::system::System;
+use super::system::{Means, System};
+use super::two_level::TwoLevel;
 use crate::flow::failure;
 use crate::linalg::multigrid::Multigrid;
 use crate::linalg::{self, Batch, Mat, SolveError, parallel};
@@ -26,6 +30,13 @@ const GUIDED_SPAN: f64 = 8.0;
 const ERROR_SHARE: f64 = 0.1;
 const TIGHTEST_TOLERANCE: f64 = 1e-13;
 
+/// Two levels serve cells that are at most this many times as long as they are thin.
+const FLATTEST: f64 = 8.0;
+/// A factor repays its making up to this many pressures for each solve with it, and up to this many in all. Each is for two
+/// and for three dimensions.
+const ROWS_A_SOLVE: [usize; 2] = [10_000, 1_000];
+const FACTORED_ROWS: [usize; 2] = [1_000_000, 40_000];
+
 /// In the units of [`Effort`]: a solve in two and in three dimensions, and a pass over the cells.
 const SOLVE_EFFORT: [f64; 2] = [150.0, 700.0];
 const PASS_EFFORT: f64 = 100.0;
@@ -33,8 +44,19 @@ const PASS_EFFORT: f64 = 100.0;
 /// For each system, if it needs one.
 type Guides = Vec<Option<Arc<Multigrid>>>;
 
+/// How often the matrix of a field is solved with.
+#[derive(Clone, Copy)]
+pub enum Use {
+    /// For a prediction, and at most one gradient.
+    Once,
+    /// For any number of derivatives.
+    Often,
+}
+
 pub struct PressureFlow {
     plan: Plan,
+    /// Whether no cell is too flat for two levels.
+    is_stout: bool,
     /// The user's tolerance, which overrides what the methods ask for.
     fixed_tolerance: Option<f64>,
     error_share: f64,
@@ -51,6 +73,7 @@ impl PressureFlow {
         let has_wells = question.experiments.iter().any(|experiment| !experiment.wells.is_empty());
         Ok(Self {
             error_share: if plan.sight.is_local() && !has_wells { 1.0 } else { ERROR_SHARE },
+            is_stout: plan.network.flatness() <= FLATTEST,
             plan,
             fixed_tolerance,
             centre: RefCell::default(),
@@ -92,7 +115,7 @@ impl PressureFlow {
             let constraint = &plan.constraints[index];
             let matrix =
                 constraint.matrix(entries[index].clone(), |node| operator.storage(node)[lane] * shift);
-            constraint.inverse(matrix, plan.network.space().dim(), lanes * plan.systems.len()).map(Arc::new)
+            constraint.inverse(matrix, lanes * plan.systems.len()).map(Arc::new)
         })
     }
 
@@ -107,6 +130,29 @@ impl PressureFlow {
         most - least <= GUIDED_SPAN
     }
 
+    /// Whether the two-level iteration is faster than a matrix would be.
+    fn suits_two_levels(&self, purpose: Use) -> bool {
+        let plan = &self.plan;
+        let index = plan.network.space().dim() - 2;
+        let jobs = plan.jobs.iter().filter(|job| !job.drive.is_idle()).count();
+        let least = match purpose {
+            Use::Once => (ROWS_A_SOLVE[index] * jobs.div_ceil(plan.systems.len())).min(FACTORED_ROWS[index]),
+            Use::Often => FACTORED_ROWS[index],
+        };
+        self.is_stout && plan.network.inner > least
+    }
+
+    fn two_levels(&self, operator: &Operator, fields: usize) -> Result<Vec<Option<System<'_>>>, SolveError> {
+        let plan = &self.plan;
+        let levels =
+            Vec::from_iter(plan.constraints.iter().map(|constraint| constraint.levels(&plan.network)));
+        self.for_systems(|system| {
+            let (index, shift) = plan.systems[system];
+            let means = Means::TwoLevel(TwoLevel::new(levels[index], operator, shift, fields)?);
+            Ok(System::new(&plan.constraints[index], shift, means))
+        })
+    }
+
     fn systems(&self, operator: &Operator, fields: &Batch) -> Result<Vec<Option<System<'_>>>, SolveError> {
         let _timer = timing::parallel("pressure factors");
         let plan = &self.plan;
@@ -119,11 +165,8 @@ impl PressureFlow {
                 .collect();
             return self.for_systems(|system| {
                 let (index, shift) = plan.systems[system];
-                Ok(System::factored(
-                    constraint(system),
-                    shift,
-                    constraint(system).factor(operator, entries[index].clone(), shift)?,
-                ))
+                let factors = constraint(system).factor(operator, entries[index].clone(), shift)?;
+                Ok(System::new(constraint(system), shift, Means::Factors(factors)))
             });
         }
         if self.centre.borrow().is_empty() {
@@ -142,26 +185,40 @@ impl PressureFlow {
                 .map(|lane| self.guides_at(operator, lane, fields.width()))
                 .collect::<Result<_, _>>()?
         };
-        let is_own = !is_near || fields.columns().all(|field| field == *self.centre.borrow());
+        let are_own = !is_near || fields.columns().all(|field| field == *self.centre.borrow());
         self.for_systems(|system| {
             let guides = by_lane.iter().filter_map(|guides| guides[system].clone()).collect();
-            Ok(System::guided(constraint(system), plan.systems[system].1, guides, is_own))
+            Ok(System::new(constraint(system), plan.systems[system].1, Means::Guides { guides, are_own }))
         })
     }
 
     /// The sensors' readings, and the flows that they were read from.
-    pub fn solve(&self, fields: &Batch, accuracy: Accuracy) -> Result<(Batch, Solution<'_>), Failure> {
+    pub fn solve(
+        &self,
+        fields: &Batch,
+        accuracy: Accuracy,
+        purpose: Use,
+    ) -> Result<(Batch, Solution<'_>), Failure> {
         let _timer = timing::parallel("pressure solves");
         let accuracy = self.fixed_tolerance.map_or(accuracy, Accuracy::uniform);
         let share = self.error_share / if self.plan.is_transient() { MAGNIFICATION } else { 1.0 };
         let [forward, derivatives] = [accuracy.predictions, accuracy.derivatives]
             .map(|wanted| (wanted * share).max(TIGHTEST_TOLERANCE));
-        let x = Batch::new(fields.filled().values, Batch::MAX_WIDTH);
-        let operator = Operator::new(&self.plan.network, &x);
-        let solved = self
-            .systems(&operator, fields)
-            .and_then(|systems| Solved::new(&self.plan, operator, systems, x, forward))
-            .map_err(|cause| failure("forward", cause))?;
+        let attempt = |has_two_levels: bool| {
+            let x = Batch::new(fields.filled().values, Batch::MAX_WIDTH);
+            let operator = Operator::new(&self.plan.network, &x);
+            let systems = match has_two_levels {
+                true => self.two_levels(&operator, fields.width())?,
+                false => self.systems(&operator, fields)?,
+            };
+            Solved::new(&self.plan, operator, systems, x, forward)
+        };
+        // A contrast within the cells can defeat the vertices, where multigrid on all nodes follows it.
+        let solved = match self.suits_two_levels(purpose) {
+            true => attempt(true).or_else(|_| attempt(false)),
+            false => attempt(false),
+        };
+        let solved = solved.map_err(|cause| failure("forward", cause))?;
         self.solves.add(Solves { forward: fields.width() * solved.job_count(), adjoint: 0 });
         let values = self.plan.predictions.at(&solved.values, fields.width());
         Ok((values, Solution { solved, solves: &self.solves, tolerance: derivatives }))
@@ -170,7 +227,7 @@ impl PressureFlow {
 
 impl Model for PressureFlow {
     fn linearise(&self, field: &[f64], accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
-        let (values, solution) = self.solve(&Batch::from_columns(&[field]), accuracy)?;
+        let (values, solution) = self.solve(&Batch::from_columns(&[field]), accuracy, Use::Often)?;
         Ok(Prediction { values: values.column(0), linearisation: Rc::new(solution) })
     }
 
@@ -181,7 +238,7 @@ impl Model for PressureFlow {
         weigh: Option<Weigh>,
     ) -> Result<Evaluation, Failure> {
         Evaluation::in_batches(fields, weigh, &|batch| {
-            let (values, solution) = self.solve(batch, accuracy)?;
+            let (values, solution) = self.solve(batch, accuracy, Use::Once)?;
             Ok((values, Box::new(move |weights| solution.adjoint(weights))))
         })
     }

@@ -14,7 +14,7 @@ use crate::fem::Space;
 use crate::fem::locate::Locator;
 use crate::fem::tensor::{TEST, transformed};
 use crate::flow::{BadValue, Coefficient, Experiment, Medium};
-use crate::linalg::{dot, parallel};
+use crate::linalg::{self, dot, parallel};
 use crate::mesh::reference::{node_position, shape_values};
 use crate::mesh::{Face, Point};
 use crate::model::Unknowns;
@@ -195,6 +195,21 @@ impl Network {
 
     pub fn space(&self) -> &Space {
         &self.conduction.space
+    }
+
+    /// The conductances along a cell's own axes in its middle, up to a common factor.
+    pub fn cell_conductances(&self, cell: usize) -> Point {
+        self.conduction.along_axes(cell, self.space().mesh.nodes_per_cell() / 2, self.anisotropy)
+    }
+
+    /// How many times as long as it is thin the flattest cell is, in coordinates in which k is isotropic.
+    pub fn flatness(&self) -> f64 {
+        let of_cell = |cell: usize| {
+            let (least, most) =
+                linalg::range(self.cell_conductances(cell).into_iter().take(self.space().dim()));
+            most / least
+        };
+        (0..self.space().mesh.cell_count()).map(of_cell).fold(1.0, f64::max).sqrt()
     }
 
     pub fn bore_node(&self, bore: usize) -> u32 {

@@ -3,13 +3,18 @@
 use super::conduction::Axes;
 use super::network::Network;
 use crate::fem::locate::Location;
-use crate::linalg::{Batch, Lanes, parallel};
+use crate::linalg::{Batch, LANES, Lanes, parallel};
 use crate::mesh::Point;
 use crate::mesh::reference::node_position;
 
 /// A velocity is read this share of the way from a node to the middle of its cell, since a corner with a straight angle
 /// has no gradient of its own.
 const INSET: f64 = 1e-3;
+
+/// The lanes often hold one field, and then share one call.
+fn exponential(x: Lanes) -> Lanes {
+    if x == Lanes::splat(x[0]) { Lanes::splat(x[0].exp()) } else { x.map(f64::exp) }
+}
 
 pub struct Operator<'a> {
     pub network: &'a Network,
@@ -28,11 +33,11 @@ impl<'a> Operator<'a> {
             network.learned_axes[axis]
                 .map_or(Lanes::splat(1.0), |index| x.values[index as usize].map(f64::exp))
         };
+        let mut weights = network.conduction.at_points(&network.unknowns, x);
+        parallel::update(&mut weights, |point, value| *value = exponential(*value) * volumes[point]);
         Self {
             network,
-            weights: network
-                .conduction
-                .at_points(&network.unknowns, x, &|point, log_k| log_k.map(f64::exp) * volumes[point]),
+            weights,
             axes: std::array::from_fn(|axis| factor(axis) * network.anisotropy[axis]),
             conductances: network.links.conductances(x),
             storages: network.storage.conductances(x),
@@ -49,11 +54,11 @@ impl<'a> Operator<'a> {
     /// Operators that add up to the derivative of this one along some directions.
     pub fn changes(&self, directions: &Batch) -> Vec<Self> {
         let network = self.network;
+        let mut weights = network.conduction.at_points(&network.unknowns, directions);
+        parallel::update(&mut weights, |point, change| *change = *change * self.weights[point]);
         let mut parts = vec![Self {
             network,
-            weights: network
-                .conduction
-                .at_points(&network.unknowns, directions, &|point, change| change * self.weights[point]),
+            weights,
             axes: self.axes,
             conductances: network.links.changes(&self.conductances, directions),
             storages: network.storage.changes(&self.storages, directions),
@@ -103,10 +108,35 @@ impl<'a> Operator<'a> {
             );
             space.mesh.cell(cell).iter().zip(&entries).for_each(|(&other, &entry)| add(other, entry));
         }
-        self.network
-            .links
-            .row(node)
-            .for_each(|(other, link, factor)| add(other, self.conductances.values[link] * factor));
+        self.lumped_row(node, 0.0).for_each(|(other, entry)| add(other, entry));
+    }
+
+    /// The entries of one row of A + s·S that are not of conduction.
+    pub fn lumped_row(&self, node: usize, shift: f64) -> impl Iterator<Item = (u32, Lanes)> {
+        let links = self.network.links.row(node);
+        let stored = (shift > 0.0).then(|| (node as u32, self.storage(node) * shift));
+        links.map(|(other, link, factor)| (other, self.conductances.values[link] * factor)).chain(stored)
+    }
+
+    /// About the diagonal of A + s·S.
+    pub fn diagonal(&self, shift: f64) -> Batch {
+        let conducted = self.network.conduction.diagonal(&self.weights, &self.axes);
+        Batch::from_rows(self.network.size, LANES, |node| {
+            let own = self.lumped_row(node, shift).filter(|entry| entry.0 as usize == node);
+            conducted.get(node).copied().into_iter().chain(own.map(|entry| entry.1)).sum()
+        })
+    }
+
+    /// Bᵀ·K·B for one cell's matrix K in one lane, and the values B of a function for each corner at its nodes.
+    pub fn cell_energies(&self, cell: usize, lane: usize, functions: &[[f64; 8]; 27]) -> [[f64; 8]; 8] {
+        let space = self.network.space();
+        let count = space.mesh.nodes_per_cell();
+        let weights: [Lanes; 27] =
+            std::array::from_fn(|q| Lanes::splat(self.weights[cell * count + q % count][lane]));
+        let axes = self.axes.map(|factor| Lanes::splat(factor[lane]));
+        space.cell_energies(functions, &|values| {
+            self.network.conduction.cell_product(cell, &weights, &axes, values)
+        })
     }
 
     /// The diagonal of S.

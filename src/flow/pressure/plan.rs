@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use super::Unsolvable;
+use super::constraint::Constraint;
 use super::drive::{self, Drive};
 use super::network::Network;
 use super::readers::{Local, Polynomials, Reader};
 use super::shifts::Shifts;
-use super::system::Constraint;
 use crate::fem::Space;
 use crate::flow::sight::Sight;
 use crate::flow::{Control, Experiment, Medium, Sensor};
@@ -134,9 +134,7 @@ impl Plan {
         if is_closed && plan.jobs.iter().all(|job| job.drive.is_idle()) && medium.storage.is_none() {
             return Err(Unsolvable::Unbalanced);
         }
-        plan.constraints =
-            plan.given.iter().map(|given| Constraint::new(&plan.network, given)).collect::<Result<_, _>>()?;
-
+        plan.constraints = plan.given.iter().map(|given| Constraint::new(&plan.network, given)).collect();
         Ok(plan)
     }
 

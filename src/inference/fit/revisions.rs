@@ -7,7 +7,7 @@ use super::scales::{self, Scales};
 use super::state::State;
 use crate::inference::linearised::Linearised;
 use crate::inference::{Result, Target};
-use crate::model::{Accuracy, Precision};
+use crate::model::{Accuracy, Errors, Precision};
 
 impl State {
     pub(super) fn revise_hyperparameters(
@@ -79,7 +79,8 @@ impl State {
             return Ok(false);
         };
         let data = target.data;
-        let variances = estimator.variances(&self.estimate.mean, accuracy)?.unwrap_or_default();
+        let Errors { values, variances } = estimator.at(&self.estimate.mean, accuracy)?;
+        self.estimate.adaptation.mesh_errors = values;
         let share = |(row, error): (usize, f64)| {
             let noise = data.noise_variance(self.wanted.noise(), row) * data.noise_shares[row];
             noise / (noise + error)

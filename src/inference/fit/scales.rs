@@ -4,7 +4,7 @@
 //! both are sums over a neighbourhood. The second is what the first would be on average if the prior were true, so a few simulated fits
 //! give it. Where the data say nothing, both are zero, and V stays one.
 
-use crate::inference::linearised::Linearised;
+use crate::inference::linearised::{Linearised, Need};
 use crate::inference::target::density::Density;
 use crate::inference::{Estimate, Result, Target};
 use crate::linalg::random::{Purpose, Stream};
@@ -37,7 +37,7 @@ pub fn revised(target: &Target, estimate: &Estimate, posterior: &dyn Linearised)
     // A draw from the prior, less the posterior draw of the same random numbers, is the fit to the data that it would give.
     let stream = Stream::new(target.seed, Purpose::Scales);
     let samples = 0..options.scale_draws;
-    let draws = posterior.draw(std::slice::from_ref(hyper), stream, samples.clone())?;
+    let draws = posterior.draw(std::slice::from_ref(hyper), stream, samples.clone(), Need::Rough)?;
     let true_loads = prior.draw_load(stream, samples).scaled(hyper.prior().sqrt().recip());
     let simulated = squares(true_loads.plus(-1.0, &prior.load_of(&density.without_terms(draws).0)));
     let counts: Vec<f64> = (0..nodes).map(|node| simulated[node] / present(node)).collect();

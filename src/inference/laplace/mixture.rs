@@ -20,6 +20,8 @@ pub struct Mixture<'a> {
     pub(super) posterior: Box<dyn Linearised + 'a>,
     /// Each component's mean, less the mean of them all.
     offsets: Mat,
+    /// How far the mean would move if the mesh had no error. The draws lie this far to either side, in turn.
+    mesh_shift: Mat,
     /// The centre plus the mean of the components' means: the posterior mean, were the model linear.
     pub(super) linear_mean: Vec<f64>,
 }
@@ -29,7 +31,7 @@ impl<'a> Mixture<'a> {
     fn with(
         target: &Target<'a>,
         centre: &[f64],
-        best: &Hyper,
+        Estimate { hyper: best, adaptation, .. }: &Estimate,
         choose: impl FnOnce(&dyn Linearised) -> Result<Vec<Hyper>>,
     ) -> Result<Self> {
         let prediction = linearised::predict_afresh(target, centre, best)?;
@@ -40,6 +42,12 @@ impl<'a> Mixture<'a> {
         } else {
             posterior.shifts(&components)?
         };
+        let errors = Mat::of(&adaptation.mesh_errors[..]);
+        let mesh_shift = match target.blind {
+            _ if errors.nrows() == 0 => Mat::zeros(centre.len(), 1),
+            Some(blind) => posterior.gain(&blind.unexplained(errors), Need::Rough)?,
+            None => posterior.gain(&errors, Need::Rough)?,
+        };
         let average = Mat::of(shifts.row_sums()).scaled((components.len() as f64).recip());
         Ok(Self {
             target: *target,
@@ -47,6 +55,7 @@ impl<'a> Mixture<'a> {
             prediction,
             best: best.clone(),
             posterior,
+            mesh_shift,
             offsets: shifts.shifted(-1.0, average.values()),
             linear_mean: average.shifted(1.0, centre).into_values(),
         })
@@ -55,7 +64,7 @@ impl<'a> Mixture<'a> {
     /// About the centre that a fit has found. Also returns samples of the hyperparameters' posterior.
     pub(super) fn about(target: &Target<'a>, estimate: &Estimate) -> Result<(Self, Vec<Hyper>)> {
         let mut all = Vec::new();
-        let mixture = Self::with(target, &estimate.mean, &estimate.hyper, |posterior| {
+        let mixture = Self::with(target, &estimate.mean, estimate, |posterior| {
             let Integration { samples, components } = posterior.integrate(estimate)?;
             all = samples;
             Ok(components)
@@ -65,7 +74,7 @@ impl<'a> Mixture<'a> {
 
     /// The posterior of a stored result.
     pub fn new(target: &Target<'a>, estimate: &Estimate, approximation: &Approximation) -> Result<Self> {
-        Self::with(target, &approximation.centre, &estimate.hyper, |_| Ok(approximation.components.clone()))
+        Self::with(target, &approximation.centre, estimate, |_| Ok(approximation.components.clone()))
     }
 
     /// The mean and the variance of a learned constant in the prior mean, given the posterior mean.
@@ -80,13 +89,15 @@ impl<'a> Mixture<'a> {
         )))
     }
 
-    /// Adds a multiple of its component's offset to each of the draws from `first` on.
+    /// Adds a multiple of its component's offset, and of the mesh's shift, to each of the draws from `first` on.
     fn offset(&self, draws: Mat, first: usize, factor: f64) -> Mat {
         let offsets = &self.offsets;
         let components = Vec::from_iter(
             (first..first + draws.ncols()).map(|sample| component_of(sample, offsets.ncols())),
         );
-        draws.map(|i, j, draw| draw + factor * offsets[(i, components[j])])
+        let shift = self.mesh_shift.values();
+        let side = |sample: usize| if sample.is_multiple_of(2) { 1.0 } else { -1.0 };
+        draws.map(|i, j, draw| draw + factor * (offsets[(i, components[j])] + side(first + j) * shift[i]))
     }
 
     /// The blind directions, if their variances can be computed, and those variances. They are the few widest, whose
@@ -119,14 +130,19 @@ impl<'a> Mixture<'a> {
 impl Covariance for Mixture<'_> {
     fn draw(&self, stream: Stream, samples: Range<usize>) -> Result<Mat> {
         let first = samples.start;
-        Ok(self.offset(self.posterior.draw(&self.approximation.components, stream, samples)?, first, 1.0))
+        Ok(self.offset(
+            self.posterior.draw(&self.approximation.components, stream, samples, Need::Firm)?,
+            first,
+            1.0,
+        ))
     }
 
     fn apply(&self, x: &Mat) -> Result<Mat> {
-        let offsets = &self.offsets;
         let mut product = self.posterior.solve(&self.approximation.components, x, Need::Firm)?;
-        let along = dense::product(offsets.transpose(), x.view());
-        dense::add_product(&mut product, (offsets.ncols() as f64).recip(), offsets.view(), along.view());
+        for offsets in [&self.offsets, &self.mesh_shift] {
+            let along = dense::product(offsets.transpose(), x.view());
+            dense::add_product(&mut product, (offsets.ncols() as f64).recip(), offsets.view(), along.view());
+        }
         Ok(product)
     }
 

@@ -115,7 +115,12 @@ fn draw_round(
     let sets: Vec<Mat> =
         runs(0..round.len(), Tally::SETS).map(|some| drawn.subcols(some).to_owned()).collect();
     let by_mesh = target.options.bias_draws;
-    let wanted = if target.model.is_costly() { by_mesh.large } else { target.by_mesh(by_mesh) };
+    let wanted = match (target.places_blind(), target.model.is_costly()) {
+        // The placement has decided where the mean lies, as it has for the correction.
+        (true, _) => 0,
+        (_, true) => by_mesh.large,
+        _ => target.by_mesh(by_mesh),
+    };
     let count = (wanted.saturating_sub(round.start) / Tally::SETS).min(sets.len());
     let accuracy = linearised::accuracy(target, &state.estimate.hyper);
     let bias = |index: usize| {

@@ -102,7 +102,7 @@ pub trait Linearised {
     fn solve(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat>;
 
     /// Some draws about zero, each from its own [`component_of`].
-    fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>) -> Result<Mat>;
+    fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>, need: Need) -> Result<Mat>;
 
     /// The few directions that the data cannot see, if they are known.
     fn blind(&self) -> Result<Option<&Subspace>> {

@@ -13,6 +13,8 @@ pub struct Adaptation {
     pub prior: Revision,
     /// The share of each measurement's variance that is noise, and not the mesh's error; empty if that is not known.
     pub noise_shares: Vec<f64>,
+    /// What the exact physics would add to each prediction; empty if that is not known.
+    pub mesh_errors: Vec<f64>,
 }
 
 /// What a target borrows of an adaptation, but for its data.

@@ -5,6 +5,7 @@ pub mod coefficients;
 pub(super) mod elements;
 pub(super) mod mesh_error;
 pub mod placement;
+pub mod second_mesh;
 pub mod setting;
 
 use crate::config::{Config, Located};

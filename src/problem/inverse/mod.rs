@@ -1,6 +1,7 @@
 //! An inverse problem on one mesh: its parts, built and checked against each other.
 
 mod run;
+mod unresolved;
 
 use std::sync::Arc;
 

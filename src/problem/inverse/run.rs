@@ -12,6 +12,7 @@ use crate::problem::Result;
 use crate::problem::domain::Domain;
 use crate::problem::domain::coarser::{Coarse, interpolate};
 use crate::problem::flow::mesh_error::{Measured, TwoMeshes};
+use crate::problem::flow::second_mesh::Other;
 
 /// A problem on a coarser mesh, and the next finer mesh, which may be its refinement.
 struct Coarsened<'m> {
@@ -36,11 +37,16 @@ impl Coarser for Coarsened<'_> {
 
 impl Problem<'_> {
     /// Whether the fit allows for the mesh's error. The paper's method does not, and nor did the first two editions.
-    fn allows_for_mesh(&self) -> bool {
+    pub(super) fn allows_for_mesh(&self) -> bool {
         let config = &self.config;
         config.edition == Edition::Current
             && config.model.is_none()
             && !matches!(config.inference.method, Method::Svi(_))
+    }
+
+    /// Whether the flow is to be compared with that on a second mesh.
+    pub fn checks_mesh(&self) -> bool {
+        self.allows_for_mesh() && !self.config.is_transient()
     }
 
     /// Takes on what a fit has learned of it.
@@ -96,10 +102,9 @@ impl Problem<'_> {
     pub fn infer(&mut self, journal: &mut Journal) -> Result<Fit> {
         let settings = self.config.inference.clone();
         let meshes = std::mem::take(&mut self.coarser);
-        let is_checked =
-            self.allows_for_mesh() && is_dense(&self.observations) && !self.config.is_transient();
         let own = Measured { setting: self.setting(), model: &*self.model, observations: &self.observations };
-        let two_meshes = is_checked.then(|| TwoMeshes::new(own, meshes.last())).flatten();
+        let other = Other::than(&self.space, meshes.last()).filter(|_| self.checks_mesh());
+        let two_meshes = other.map(|other| TwoMeshes::new(own, other, is_dense(&self.observations)));
         let mut levels: Vec<Coarsened> = Vec::new();
         for coarse in meshes.into_iter().rev().filter(|_| settings.uses_newton()) {
             let finer = levels.last().map_or(&*self, |level| &level.problem);
@@ -117,11 +122,8 @@ impl Problem<'_> {
             inference::infer(&Target { mesh_error, ..self.target() }, coarser.collect(), &settings, journal);
         self.model.release();
         let mut fit = fit?;
-        for (node, std) in fit.statistics.std.iter_mut().enumerate() {
-            let lost = self.priors.unresolved_variance(&fit.estimate.hyper, node);
-            if lost > 0.0 {
-                *std = std.hypot(lost.sqrt());
-            }
+        for (std, unresolved) in fit.statistics.std.iter_mut().zip(self.unresolved_variances(&fit.estimate)) {
+            *std = std.hypot(unresolved.sqrt());
         }
         self.adopt(&fit.estimate);
         Ok(fit)

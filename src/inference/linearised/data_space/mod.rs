@@ -155,7 +155,7 @@ impl Linearised for DataSpace<'_> {
             .mean_covariance(x)
     }
 
-    fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>) -> Result<Mat> {
+    fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>, _: Need) -> Result<Mat> {
         let rows = &self.linear.rows;
         let kernels = self.kernels(components)?;
         let streams = [stream, Stream { purpose: Purpose::DataPerturbation, ..stream }];

@@ -167,7 +167,7 @@ impl Linearised for Krylov<'_> {
         let misfits = data.misfits(&reached.residuals);
         let noise =
             |g: usize| Balance { count: counts[g] - informed[g], energy: self.hyper.noise()[g] * misfits[g] };
-        let in_field = (informed.iter().sum::<f64>() - solver.informed_terms()?).max(0.0);
+        let in_field = solver.informed_in_field(informed.iter().sum())?;
         let leverages = solver.leverages(informed, of_outliers)?;
         Ok(Evidence {
             balances: Balances {
@@ -227,7 +227,7 @@ impl Linearised for Krylov<'_> {
         self.exact()?.solve(components, x, need)
     }
 
-    fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>) -> Result<Mat> {
+    fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>, need: Need) -> Result<Mat> {
         let hessians: Vec<Hessian> =
             components.iter().map(|hyper| Hessian::new(&self.target, hyper)).collect::<Result<_>>()?;
         let aligned = runs(samples.start / NARROW * NARROW..samples.end, NARROW);
@@ -235,13 +235,9 @@ impl Linearised for Krylov<'_> {
             aligned.map(|some| some.start.max(samples.start)..some.end).collect(),
             &|task, some| {
                 let task = task.with(&hessians[component_of(some.start, hessians.len())]);
-                task.solve(
-                    task.hessian.draw(task.jacobian, stream, some)?,
-                    Need::Firm,
-                    task.options.draw_residual,
-                )
+                task.solve(task.hessian.draw(task.jacobian, stream, some)?, need, task.options.draw_residual)
             },
-            &|exact, some| exact.draw(components, stream, some),
+            &|exact, some| exact.draw(components, stream, some, need),
         )
     }
 

@@ -159,19 +159,23 @@ impl<'a> Solver<'a> {
         Ok(leverages)
     }
 
-    /// The part of γ that the learned terms and the scalars take: what the data have removed of their unit variances.
-    /// It is exact for those of one solve, and otherwise by Hutchinson's method.
-    pub fn informed_terms(&self) -> Result<f64> {
+    /// γ without the part that the learned terms and the scalars take: what the data have removed of their unit variances.
+    /// That is exact for those of one solve, and otherwise by Hutchinson's method.
+    pub fn informed_in_field(&self, informed: f64) -> Result<f64> {
         let density = &self.hessian.density;
         let count = density.coefficient_count();
         let stream = Stream { iteration: 3, ..Stream::new(self.target.seed, Purpose::Probe) };
         let probes = match count {
-            0 => return Ok(0.0),
+            // Half of them is then right to within the error of γ itself.
+            _ if (count * count) as f64 <= 4.0 * informed => {
+                return Ok((informed - count as f64 / 2.0).max(0.0));
+            }
             1..=NARROW => Mat::identity(count),
             _ => stream.signs(count, 0..NARROW).scaled((NARROW as f64).sqrt().recip()),
         };
         let (loads, given_field) = density.coefficients(&probes);
-        Ok((count as f64 - given_field - self.task().variances(loads)?.iter().sum::<f64>()).max(0.0))
+        let left = given_field + self.task().variances(loads)?.iter().sum::<f64>();
+        Ok((informed - (count as f64 - left).max(0.0)).max(0.0))
     }
 
     /// The first column solves for the step. The others estimate γ = tr(√τ·J·H⁻¹·Jᵀ·√τ) by Hutchinson's method, with the
