@@ -6,10 +6,10 @@ use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
 use crate::inference::Fit;
-use crate::inference::posterior::LeftOut;
 use crate::io::observations::Measurement;
 use crate::linalg;
 use crate::model::Data;
+use crate::model::left_out::LeftOut;
 use crate::problem::Problem;
 use crate::result::summary::{Holdout, Outlier, Residuals};
 

@@ -4,6 +4,7 @@
 //! [`mcmc`] or [`svi`] gives a [`posterior`]. The [`journal`] keeps the history and the checkpoints of all.
 
 mod error;
+mod finished;
 pub mod fit;
 pub mod journal;
 pub mod laplace;
@@ -17,9 +18,10 @@ pub mod svi;
 pub mod target;
 
 pub use error::{InferenceError, Result};
+pub use finished::{Fit, Form};
 pub use journal::{Event, Journal, Monitor, Record};
 pub use options::Options;
 pub use posterior::{Covariance, Estimate, Parameters, Stop};
-pub use run::{Coarser, Fit, Form, infer};
+pub use run::{Coarser, infer};
 pub use settings::{Method, NEWTON_STEPS, Settings};
-pub use target::{HessianSolver, Level, Target};
+pub use target::{HessianSolver, Target};

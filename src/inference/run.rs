@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::error::Result;
+use super::finished::{Fit, Form};
 use super::journal::{Journal, Stage};
-use super::posterior::statistics::Statistics;
 use super::posterior::{Estimate, Parameters, Stop};
 use super::settings::{Method, Settings};
 use super::target::Target;
@@ -18,21 +18,6 @@ pub trait Coarser {
 
     /// Interpolates the unknowns to the next finer mesh.
     fn prolong(&self, unknowns: &[f64]) -> Vec<f64>;
-}
-
-/// How a posterior is spread about its mean.
-pub enum Form {
-    Variational(Box<svi::Variational>),
-    Laplace(laplace::Approximation),
-    Chains(mcmc::Samples, mcmc::Mixing),
-}
-
-/// A finished posterior.
-pub struct Fit {
-    pub estimate: Estimate,
-    pub form: Form,
-    pub parameters: Parameters,
-    pub statistics: Statistics,
 }
 
 /// Goes back from the draws to the fit, if they began when that had reached a limit that is now higher.
@@ -96,22 +81,12 @@ pub fn infer(
         (Method::Svi(svi), centre) => {
             let (estimate, family) = svi::fit(target, svi, centre, journal)?;
             let statistics = svi::statistics(target, &estimate, &*family, settings.draws, journal)?;
-            Ok(Fit {
-                estimate,
-                form: Form::Variational(Box::new(family)),
-                parameters: Parameters::default(),
-                statistics,
-            })
+            let form = Form::Variational(Box::new(family));
+            Ok(Fit { estimate, form, parameters: Parameters::default(), statistics })
         }
-        (Method::Laplace, Some(centre)) => {
-            let laplace::Sampled { estimate, approximation, parameters, statistics } =
-                laplace::statistics(target, centre, settings.draws, journal)?;
-            Ok(Fit { estimate, form: Form::Laplace(approximation), parameters, statistics })
-        }
+        (Method::Laplace, Some(centre)) => laplace::statistics(target, centre, settings.draws, journal),
         (Method::Mcmc(chains), Some(centre)) => {
-            let mcmc::Finished { estimate, samples, mixing, parameters, statistics } =
-                mcmc::run(target, centre, chains, settings.draws.kept, journal)?;
-            Ok(Fit { estimate, form: Form::Chains(samples, mixing), parameters, statistics })
+            mcmc::run(target, centre, chains, settings.draws.kept, journal)
         }
         (_, None) => Err(StoreError("estimate".into()).into()),
     }

@@ -8,8 +8,68 @@ use super::FileError;
 use super::directory::write_whole;
 use super::table::{Table, as_number, to_csv};
 use crate::inference::Record;
+use crate::model::Solves;
 
 pub const FILE: &str = "history.csv";
+
+/// A record as files hold it, in the order of [`Record::COLUMNS`].
+pub type Row = [f64; Record::COLUMNS.len()];
+
+impl Record {
+    pub const COLUMNS: [&str; 10] = [
+        "iteration",
+        "elbo",
+        "mean_error",
+        "predictive_residual",
+        "noise_precision",
+        "prior_precision",
+        "dimension",
+        "forward_solves",
+        "adjoint_solves",
+        "seconds",
+    ];
+
+    pub fn to_row(self) -> Row {
+        [
+            self.iteration as f64,
+            self.elbo,
+            self.mean_error,
+            self.predictive_residual,
+            self.noise_precision,
+            self.prior_precision,
+            self.dimension as f64,
+            self.solves.forward as f64,
+            self.solves.adjoint as f64,
+            self.seconds,
+        ]
+    }
+
+    pub fn from_row(row: Row) -> Self {
+        let [
+            iteration,
+            elbo,
+            mean_error,
+            predictive_residual,
+            noise_precision,
+            prior_precision,
+            dimension,
+            forward,
+            adjoint,
+            seconds,
+        ] = row;
+        Self {
+            iteration: iteration as usize,
+            elbo,
+            mean_error,
+            predictive_residual,
+            noise_precision,
+            prior_precision,
+            dimension: dimension as usize,
+            solves: Solves { forward: forward as usize, adjoint: adjoint as usize },
+            seconds,
+        }
+    }
+}
 
 pub struct HistoryFile {
     path: PathBuf,

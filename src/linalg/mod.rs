@@ -3,6 +3,7 @@
 mod backend;
 mod batch;
 pub mod cg;
+pub mod deflation;
 pub mod gmres;
 pub mod lane_factor;
 mod lanes;

@@ -10,6 +10,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use super::forward::{Blindness, Failure, Linearisation, Prediction, Structure};
+use super::unknowns::Unknowns;
 use crate::linalg::dense::{self, Cholesky};
 use crate::linalg::{Mat, SolveError};
 
@@ -77,13 +78,7 @@ impl Blind {
         Ok(gram_factor(dense::product(self.directions.transpose(), self.directions.view()))?.inverse())
     }
 
-    /// The sum of squares of some fields' parts along the directions.
-    pub fn squares(&self, fields: &Mat) -> Result<f64, SolveError> {
-        let overlaps = dense::product(self.directions.transpose(), fields.view());
-        Ok(dense::product(self.inverse_gram()?.view(), overlaps.view()).dots(&overlaps).iter().sum())
-    }
-
-    /// The same for a prediction with its Jacobian, of which `changes` is J·B.
+    /// [`Blind::predictions`] for one with its Jacobian, of which `changes` is J·B.
     pub fn prediction<'a>(
         &self,
         plain: Prediction<'a>,
@@ -95,6 +90,29 @@ impl Blind {
             values: self.predictions(Mat::of(plain.values), measured).into_values(),
             linearisation: Rc::new(Blinded { plain: plain.linearisation, parts: Box::new(parts) }),
         })
+    }
+}
+
+/// The sum of squares of some draws, and that of their parts along the blind directions.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct BlindSquares {
+    all: f64,
+    blind: f64,
+}
+
+impl BlindSquares {
+    pub fn add(&mut self, blind: Option<&Blind>, unknowns: &Unknowns, draws: &Mat) -> Result<(), SolveError> {
+        let Some(blind) = blind else { return Ok(()) };
+        let fields = draws.subrows(0..unknowns.nodes);
+        let overlaps = dense::product(blind.directions.transpose(), draws.view());
+        let amounts = dense::product(blind.inverse_gram()?.view(), overlaps.view());
+        self.all += fields.dots(&fields).iter().sum::<f64>();
+        self.blind += amounts.dots(&overlaps).iter().sum::<f64>();
+        Ok(())
+    }
+
+    pub fn share(self) -> f64 {
+        if self.all > 0.0 { self.blind / self.all } else { 0.0 }
     }
 }
 

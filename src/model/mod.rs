@@ -1,9 +1,13 @@
-//! The traits through which the methods see the physics, the prior and the noise.
+//! The statistical model: the traits through which the methods see the physics, the prior and the noise, and what follows
+//! from those without any method.
 
 mod blind;
 mod data;
+mod density;
 mod forward;
 mod hyper;
+pub mod left_out;
+mod level;
 mod likelihood;
 mod prior;
 mod solver;
@@ -11,13 +15,15 @@ pub mod tasks;
 mod unknowns;
 mod user;
 
-pub use blind::{Blind, gram_factor};
+pub use blind::{Blind, BlindSquares, gram_factor};
 pub use data::{Data, Group, discount};
+pub use density::{Density, Pull};
 pub use forward::{
     Accuracy, Blindness, Effort, Errors, Evaluation, Failure, Linearisation, MeshError, Model, Prediction,
     Structure, Weigh,
 };
 pub use hyper::{Hyper, Precision, RANGE_STEP, RANGE_STEPS, Shape};
+pub use level::{Level, Projection};
 pub use likelihood::{GaussianNoise, Likelihood};
 pub use prior::{
     CONSTANT_SPREAD, Discretised, Gaussian, Generated, Preconditioned, Preconditioner, Prior, PriorFamily,

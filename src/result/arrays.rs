@@ -3,13 +3,14 @@
 //! These names are a public format, and do not follow the types. What format version 1 lacks is filled in here.
 
 use crate::inference::laplace::Approximation;
-use crate::inference::posterior::{LeftOut, Ridge};
+use crate::inference::posterior::Ridge;
 use crate::inference::svi::Factor;
 use crate::inference::target::adaptation::Adaptation;
 use crate::inference::{Estimate, Fit, Form, Parameters, Stop, mcmc};
 use crate::linalg::Mat;
 use crate::linalg::sparse::Lists;
 use crate::linalg::triangular::Lower;
+use crate::model::left_out::LeftOut;
 use crate::model::{Blind, Data, Hyper, Revision};
 use crate::store::{Store, StoreError};
 

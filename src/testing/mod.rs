@@ -10,11 +10,11 @@ use proptest::test_runner::{Config as Cases, RngSeed};
 
 use crate::config::Config;
 use crate::fem::Space;
-use crate::inference::{Form, Journal, Level};
+use crate::inference::{Form, Journal};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Batch, Mat, dense};
 use crate::mesh::generate::cuboid;
-use crate::model::{Accuracy, Evaluation, Failure, Hyper, Model, Prediction, Weigh};
+use crate::model::{Accuracy, Evaluation, Failure, Hyper, Level, Model, Prediction, Weigh};
 use crate::problem::Problem;
 use crate::result::Outcome;
 

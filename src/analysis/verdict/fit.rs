@@ -2,12 +2,11 @@
 
 use super::uniform::Uniform;
 use super::{Finding, figure, percent};
-use crate::inference::fit::outliers;
-use crate::inference::posterior::LeftOut;
 use crate::io::listed;
 use crate::io::number::significant;
 use crate::linalg;
 use crate::model::Data;
+use crate::model::left_out::{self, LeftOut};
 
 use crate::result::Outcome;
 use crate::result::summary::Holdout;
@@ -72,8 +71,8 @@ pub fn outliers(outcome: &Outcome, left_out: &LeftOut) -> Vec<Finding> {
         let sizes: Vec<f64> = rows.iter().map(|&row| left_out.score(row).abs()).collect();
         let least = (RULING_SHARE * linalg::dot(&sizes, &sizes)).sqrt();
         let scale =
-            if problem.config.is_robust { outliers::scale(&sizes).max(1.0) } else { outliers::scale(&sizes) };
-        let limit = least.max(1.5 * scale * outliers::threshold(data, group));
+            if problem.config.is_robust { left_out::scale(&sizes).max(1.0) } else { left_out::scale(&sizes) };
+        let limit = least.max(1.5 * scale * left_out::threshold(data, group));
         rows.into_iter().filter(move |&row| left_out.score(row).abs() > limit)
     };
     let mut fitted: Vec<usize> = (0..data.groups.len()).flat_map(ruling).collect();

@@ -4,10 +4,9 @@ use std::f64::consts::LN_10;
 
 use super::uniform::{Advantage, Claim, FlowLevel, Uniform};
 use super::{Finding, figure};
-use crate::inference::Level;
 use crate::io::observations::Quantity;
 use crate::io::table;
-use crate::model::CONSTANT_SPREAD;
+use crate::model::{CONSTANT_SPREAD, Level};
 use crate::result::Outcome;
 use crate::result::summary::Status::{Caution, Fail, Pass};
 

@@ -1,10 +1,10 @@
 //! What a uniform k makes of the data: the yardstick for a fit, and a quick test of other explanations.
 
 use crate::flow::Control;
-use crate::inference::{Level, Target, fit};
+use crate::inference::{Target, fit};
 use crate::io::observations::Quantity;
 use crate::linalg::{self, Mat};
-use crate::model::{Accuracy, Data};
+use crate::model::{Accuracy, Data, Level};
 use crate::problem::prior::scan::Levels;
 use crate::problem::{Problem, Result};
 

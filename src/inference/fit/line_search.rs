@@ -5,7 +5,7 @@
 //! line into a parabola that follows the valley (Transtrum and Sethna, 2012, arXiv:1201.5885).
 
 use crate::inference::linearised::{Linearised, Need, Step};
-use crate::inference::target::density::Point;
+use crate::inference::target::Point;
 use crate::inference::{Result, Target};
 use crate::linalg::{self, Mat, peak};
 use crate::model::{Accuracy, Hyper, Linearisation};

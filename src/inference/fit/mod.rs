@@ -7,7 +7,7 @@
 
 pub(super) mod curvature;
 mod line_search;
-pub mod outliers;
+mod outliers;
 mod phase;
 mod placement;
 mod relaxation;

@@ -4,35 +4,10 @@
 //! what the others predict for it. Within a threshold the noise is normal, and clean data get the Gaussian posterior.
 //! Beyond it, a measurement has the weight of a Student-t's tail.
 
-use crate::inference::posterior::{Estimate, LARGEST_LEVERAGE, LeftOut};
-use crate::inference::{Options, Target};
-use crate::linalg::{self, Mat, normal, sparse};
+use crate::inference::{Estimate, Options, Target};
+use crate::linalg::{Mat, sparse};
+use crate::model::left_out::{LARGEST_LEVERAGE, LeftOut, scale, threshold};
 use crate::model::{Data, Prediction, discount};
-
-/// The chance that clean data show an outlier, were the noise and the prior known.
-const FALSE_ALARM: f64 = 0.001;
-/// Outliers swell the learned noise and so hide each other. The median is trusted to undo that from this many measurements on.
-const LEAST_FOR_MEDIAN: usize = 8;
-
-/// The score beyond which a measurement is an outlier: a quantile of Student's t, since the scale is learned from
-/// the group's others. The formula is an approximation, within 2 % from eight degrees of freedom on.
-pub fn threshold(data: &Data, group: usize) -> f64 {
-    let counts = data.counts();
-    let normal = normal::quantile(1.0 - FALSE_ALARM / 2.0 / counts.iter().sum::<f64>());
-    let known =
-        if data.groups[group].fixed_precision.is_some() { counts.iter().sum() } else { counts[group] };
-    let freedom = (known - 2.0).max(2.0);
-    (freedom * (normal * normal * (freedom - 1.5) / (freedom - 1.0).powi(2)).exp_m1()).sqrt()
-}
-
-/// The standard deviation of the bulk of some scores, from their sizes. It is one if they are too few to tell.
-pub fn scale(sizes: &[f64]) -> f64 {
-    if sizes.len() >= LEAST_FOR_MEDIAN {
-        linalg::quantile(sizes.to_vec(), 0.5) / normal::MEDIAN_SIZE
-    } else {
-        1.0
-    }
-}
 
 /// Widens what the others predict for each local measurement near an edge in the field. The fit draws an edge as a ramp, while a
 /// sensor lies on one side of it. A bump that one wrong value has raised is a point, and the blur all but removes it.
@@ -152,15 +127,6 @@ impl Screen {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn the_threshold_is_students_quantile() {
-        // Of the probability 1 − 0.0005/n, with n − 2 degrees of freedom.
-        for (count, quantile) in [(10, 7.120), (30, 4.933), (1000, 4.922)] {
-            let found = threshold(&Data::uniform(vec![1.0; count], None), 0);
-            assert!((found / quantile - 1.0).abs() < 0.02, "{count}: {found}");
-        }
-    }
 
     #[test]
     fn outliers_that_hide_each_other_are_found_and_an_ordinary_row_is_cleared() {

@@ -4,8 +4,6 @@
 //! velocities allow. Any other measurement narrows them as it does all terms.
 
 use crate::inference::target::adaptation::{Adaptation, Adapted};
-use crate::inference::target::density::Density;
-use crate::inference::target::projection::Projection;
 use crate::inference::{Result, Target};
 use crate::linalg::{Mat, dense, quantile};
 use crate::model::{Blind, Hyper, Prediction, Revision, gram_factor};
@@ -38,7 +36,7 @@ fn place(target: &Target, hyper: &Hyper, centre: &[f64], directions: &Mat) -> Re
     let mut flattest = target.centred(Mat::of(centre));
     let moves = target.priors.flattest(flattest.values(), directions)?;
     dense::add_product(&mut flattest, 1.0, directions.view(), moves.view());
-    let pulls = Density::new(target, hyper)?.pull(directions.clone(), TOLERANCE)?.forces;
+    let pulls = target.density(hyper)?.pull(directions.clone(), TOLERANCE)?.forces;
     let amounts = gram_factor(dense::product(pulls.transpose(), directions.view()))?
         .solve(dense::product(pulls.transpose(), flattest.view()));
     let shift = dense::product(directions.view(), amounts.view()).into_values();
@@ -64,7 +62,7 @@ pub fn revise<'a>(
     let structure = plain.linearisation.structure().filter(|_| target.keeps_blind);
     let Some(mut blindness) = structure.and_then(|known| known.blindness()) else { return Ok(plain) };
     let _timer = crate::timing::parallel("blind directions");
-    blindness.directions = Projection::of(target).apply(blindness.directions);
+    blindness.directions = target.projection().apply(blindness.directions);
     if target.priors.learns_precision() {
         let unplaced = Adapted::new(target.priors, adaptation);
         (adaptation.prior.terms, adaptation.prior.shift) =

@@ -5,7 +5,6 @@
 //! give it. Where the data say nothing, both are zero, and V stays one.
 
 use crate::inference::linearised::{Linearised, Need};
-use crate::inference::target::density::Density;
 use crate::inference::{Estimate, Result, Target};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Mat};
@@ -26,7 +25,7 @@ pub fn revised(target: &Target, estimate: &Estimate, posterior: &dyn Linearised)
     let options = target.options;
     let Estimate { hyper, mean, adaptation, .. } = estimate;
     let nodes = target.unknowns().nodes;
-    let density = Density::new(target, hyper)?;
+    let density = target.density(hyper)?;
     let prior = density.prior;
     let present = |node: usize| adaptation.prior.scales.get(node).copied().unwrap_or(1.0);
     let squares = |loads: Mat| {

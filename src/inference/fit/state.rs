@@ -9,7 +9,6 @@ use crate::inference::linearised::LastRows;
 use crate::inference::posterior::Ridge;
 use crate::inference::target::adaptation::Adaptation;
 use crate::inference::target::hyperprior::{self, RANGE_SPREAD};
-use crate::inference::target::projection::Projection;
 use crate::inference::{Estimate, Stop, Target};
 use crate::linalg;
 use crate::model::Hyper;
@@ -97,7 +96,7 @@ impl State {
     ) -> Self {
         let mut mean = prolong(&linalg::difference(&self.estimate.mean, coarse.prior().mean()));
         linalg::add_scaled(&mut mean, 1.0, fine.prior().mean());
-        Projection::of(fine).align(&mut mean, fine.prior().mean());
+        fine.projection().align(&mut mean, fine.prior().mean());
         let by_volumes = |target: &Target, values: &[f64], power: i32| -> Vec<f64> {
             let scaled = |(value, &volume): (&f64, &f64)| {
                 if volume == 0.0 { *value } else { value * volume.powi(power) }

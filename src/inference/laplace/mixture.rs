@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::state::Approximation;
-use crate::inference::linearised::{self, Integration, Linearised, Need, Purpose, Subspace, component_of};
-use crate::inference::target::density::Density;
+use crate::inference::linearised::{self, Integration, Linearised, Need, Purpose, component_of};
 use crate::inference::{Covariance, Estimate, Result, Target};
+use crate::linalg::deflation::Subspace;
 use crate::linalg::random::Stream;
 use crate::linalg::{self, Mat, dense};
 use crate::model::{Hyper, Prediction};
@@ -79,7 +79,7 @@ impl<'a> Mixture<'a> {
 
     /// The mean and the variance of a learned constant in the prior mean, given the posterior mean.
     pub(super) fn constant(&self, mean: &[f64]) -> Result<Option<(f64, f64)>> {
-        let Some((weights, variance)) = Density::new(&self.target, &self.best)?.constant() else {
+        let Some((weights, variance)) = self.target.density(&self.best)?.constant() else {
             return Ok(None);
         };
         let spread = self.posterior.solve(std::slice::from_ref(&self.best), &weights, Need::Rough)?;

@@ -7,5 +7,5 @@ mod state;
 mod tests;
 
 pub use mixture::Mixture;
-pub use sampling::{Sampled, statistics};
+pub(super) use sampling::statistics;
 pub use state::{Approximation, State};

@@ -4,25 +4,18 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::mixture::Mixture;
-use super::state::{Approximation, State};
+use super::state::State;
 use crate::inference::fit::curvature;
 use crate::inference::journal::Stage;
 use crate::inference::linearised::{self, Budget, Need};
-use crate::inference::posterior::statistics::{Contribution, Draws, Statistics, Tally, exact_variances};
+use crate::inference::posterior::statistics::{Contribution, Draws, Tally, exact_variances};
 use crate::inference::target::side_by_side;
-use crate::inference::{Covariance, Estimate, Event, Journal, Parameters, Result, Target};
+use crate::inference::{Covariance, Estimate, Event, Fit, Form, Journal, Parameters, Result, Target};
 use crate::linalg::{self, Mat, runs};
 use crate::model::tasks;
 
-pub struct Sampled {
-    pub estimate: Estimate,
-    pub approximation: Approximation,
-    pub parameters: Parameters,
-    pub statistics: Statistics,
-}
-
 /// Draws about a centre, or goes on with the draws of the journal's checkpoint.
-pub fn statistics(target: &Target, centre: Estimate, draws: Draws, journal: &mut Journal) -> Result<Sampled> {
+pub fn statistics(target: &Target, centre: Estimate, draws: Draws, journal: &mut Journal) -> Result<Fit> {
     let (mut state, mixture) = match journal.take_up(target) {
         Some(Stage::Sampling(saved)) => {
             let mut state = saved.into_owned();
@@ -56,7 +49,7 @@ pub fn statistics(target: &Target, centre: Estimate, draws: Draws, journal: &mut
     let State { estimate, approximation, parameters, tally, .. } = state;
     let mut statistics = tally.finish(target, draws, &estimate.mean, predictions);
     statistics.std_error = statistics.std_error.hypot(Budget::of(target).draw_shortfall);
-    Ok(Sampled { estimate, approximation, parameters, statistics })
+    Ok(Fit { estimate, form: Form::Laplace(approximation), parameters, statistics })
 }
 
 fn draw_all(
@@ -123,15 +116,9 @@ fn draw_round(
     };
     let count = (wanted.saturating_sub(round.start) / Tally::SETS).min(sets.len());
     let accuracy = linearised::accuracy(target, &state.estimate.hyper);
-    let bias = |index: usize| {
-        curvature::bias(
-            target,
-            &state.approximation.centre,
-            &mixture.prediction.values,
-            &sets[index],
-            accuracy,
-        )
-    };
+    let centre = &state.approximation.centre;
+    let bias =
+        |index: usize| curvature::bias(target, centre, &mixture.prediction.values, &sets[index], accuracy);
     let mut biases = tasks::predicting(target.solver, count, bias)?.into_iter();
     Ok(sets.into_iter().map(|set| (set, biases.next())).collect())
 }
@@ -139,12 +126,15 @@ fn draw_round(
 /// Moves the mean so that the draws about it fit the data on average. The move is of second order, and is trusted up to one
 /// standard deviation. A posterior too wide for that order moves as the widest one would.
 fn conclude(target: &Target, state: &mut State, mixture: &Mixture) -> Result<()> {
-    let bias = Mat::of(&state.bias[..]).scaled((state.bias_draws.max(1) as f64).recip());
-    let shift = mixture.posterior.gain(&bias, Need::Firm)?;
-    let variance = state.tally.total_variance();
-    let expanded = target.options.expanded_variance * shift.nrows() as f64 / variance;
-    let trusted = (variance / shift.dots(&shift)[0]).sqrt().min(expanded).min(1.0);
-    state.estimate.mean = shift.scaled(-trusted).shifted(1.0, &mixture.linear_mean).into_values();
+    state.estimate.mean = mixture.linear_mean.clone();
+    if state.bias_draws > 0 {
+        let bias = Mat::of(&state.bias[..]).scaled((state.bias_draws as f64).recip());
+        let shift = mixture.posterior.gain(&bias, Need::Firm)?;
+        let variance = state.tally.total_variance();
+        let expanded = target.options.expanded_variance * shift.nrows() as f64 / variance;
+        let trusted = (variance / shift.dots(&shift)[0]).sqrt().min(expanded).min(1.0);
+        linalg::add_scaled(&mut state.estimate.mean, -trusted, shift.values());
+    }
     state.parameters.constant = mixture.constant(&state.estimate.mean)?;
     let unknowns = target.unknowns();
     state.parameters.scalar_variances =

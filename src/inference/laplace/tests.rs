@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::{Approximation, Mixture};
 use crate::inference::linearised::Budget;
-use crate::inference::{Covariance, HessianSolver, InferenceError, Journal, Level, Options, Stop, Target};
+use crate::inference::{Covariance, HessianSolver, InferenceError, Journal, Options, Stop, Target};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Batch, Mat, SolveError};
 use crate::model::{
-    Adapter, Data, ForwardModel, Hyper, ModelError, Precision, Prior, PriorFamily, Shape, Unknowns,
+    Adapter, Data, ForwardModel, Hyper, Level, ModelError, Precision, Prior, PriorFamily, Shape, Unknowns,
 };
 use crate::prior::Blocks;
 use crate::testing::{

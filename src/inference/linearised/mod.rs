@@ -8,23 +8,23 @@ mod choice;
 pub(super) mod data_space;
 pub(super) mod krylov;
 mod last_rows;
-mod subspace;
 
 use std::cell::RefCell;
 use std::ops::Range;
 
 pub use choice::{Budget, accuracy, linearise, predict_afresh};
 pub use last_rows::LastRows;
-pub use subspace::Subspace;
 
 use crate::inference::Result;
-use crate::inference::posterior::{Estimate, LeftOut, Ridge};
-use crate::inference::target::density::Point;
+use crate::inference::posterior::{Estimate, Ridge};
+use crate::inference::target::Point;
 use crate::inference::target::hyperprior::Balances;
 use crate::inference::target::side_by_side::NARROW;
 use crate::linalg::Mat;
+use crate::linalg::deflation::Subspace;
 use crate::linalg::random::Stream;
 use crate::model::Hyper;
+use crate::model::left_out::LeftOut;
 
 /// Successive draws take components this share of all apart, so that a few of them already spread over all.
 const COMPONENT_STRIDE: f64 = 0.382;

@@ -19,7 +19,7 @@ mod tests;
 
 pub use super::linearised::data_space::Latent;
 pub use mixing::Mixing;
-pub(super) use run::{Finished, run};
+pub(super) use run::run;
 pub use run::{MAX_UNKNOWNS, Settings};
 pub use samples::Samples;
 pub use state::{Chains, State};

@@ -9,13 +9,13 @@ use super::samples::Samples;
 use super::state::{Chains, State};
 use crate::inference::journal::{Progress, Stage};
 use crate::inference::linearised::data_space::{Kernel, Linear, Rows, Walk};
-use crate::inference::posterior::statistics::{BlindSquares, Statistics, Tally};
-use crate::inference::target::density::Density;
+use crate::inference::linearised::predict_afresh;
+use crate::inference::posterior::statistics::{Statistics, Tally};
 use crate::inference::target::hyperprior;
 use crate::inference::target::side_by_side::NARROW;
-use crate::inference::{Covariance, Estimate, Event, Journal, Parameters, Result, Stop, Target, linearised};
+use crate::inference::{Covariance, Estimate, Event, Fit, Form, Journal, Parameters, Result, Stop, Target};
 use crate::linalg::{self, Mat, parallel, runs};
-use crate::model::{Accuracy, Hyper, Shape, tasks};
+use crate::model::{Accuracy, BlindSquares, Hyper, Shape, tasks};
 
 /// Every draw is kept, and the Jacobian is formed.
 pub const MAX_UNKNOWNS: usize = 30_000;
@@ -43,16 +43,8 @@ pub struct Settings {
     pub draws: usize,
 }
 
-pub struct Finished {
-    pub estimate: Estimate,
-    pub samples: Samples,
-    pub mixing: Mixing,
-    pub parameters: Parameters,
-    pub statistics: Statistics,
-}
-
 fn landscape<'a>(target: &Target<'a>, centre: &Estimate) -> Result<Landscape<'a>> {
-    let prediction = linearised::predict_afresh(target, &centre.mean, &centre.hyper)?;
+    let prediction = predict_afresh(target, &centre.mean, &centre.hyper)?;
     let rows = if target.data.fitted_rows().count() <= EXACT_ROWS {
         Rows::exact(target, &centre.mean, &prediction)?
     } else {
@@ -84,7 +76,7 @@ pub fn run(
     settings: &Settings,
     kept: usize,
     journal: &mut Journal,
-) -> Result<Finished> {
+) -> Result<Fit> {
     let saved = journal.take_up(target);
     let memory = target.solver.memory();
     let landscape = landscape(target, &centre)?;
@@ -200,7 +192,7 @@ impl State {
         let mut means = Vec::new();
         let mut variances = Vec::new();
         for (index, hyper) in self.hypers.iter().enumerate().step_by((self.hypers.len() / DRAWS) | 1) {
-            let Some((weights, variance)) = Density::new(target, hyper)?.constant() else { return Ok(None) };
+            let Some((weights, variance)) = target.density(hyper)?.constant() else { return Ok(None) };
             means.push(weights.dots(&target.centred(Mat::of(self.samples.field(index))))[0]);
             variances.push(variance);
         }
@@ -208,7 +200,7 @@ impl State {
         Ok(Some((linalg::mean(&means), linalg::mean(&variances) + spread * spread)))
     }
 
-    fn finish(self, target: &Target, settings: &Settings, kept: usize) -> Result<Finished> {
+    fn finish(self, target: &Target, settings: &Settings, kept: usize) -> Result<Fit> {
         let Self { samples, hypers, .. } = &self;
         let chains = settings.chains;
         let unknowns = target.unknowns();
@@ -243,11 +235,9 @@ impl State {
         let draws = samples.about(&mean).draw(Tally::stream(target), 0..kept)?.shifted(1.0, &mean);
         let residuals = self.average(&self.residual_sums);
         let squares = self.average(&self.residual_squares);
+        let some = samples.about(&mean).draw(Tally::stream(target), 0..samples.count().min(BLIND_DRAWS))?;
         let mut blind = BlindSquares::default();
-        blind.add(
-            target,
-            &samples.about(&mean).draw(Tally::stream(target), 0..samples.count().min(BLIND_DRAWS))?,
-        )?;
+        blind.add(target.blind, unknowns, &some)?;
         let statistics = Statistics {
             blind_share: blind.share(),
             mean: unknowns.log_k_of(&mean),
@@ -257,13 +247,7 @@ impl State {
                 .sqrt(),
             draws: samples.count(),
             samples: unknowns.log_k(&draws).into_values(),
-            predictions: target
-                .data
-                .values
-                .iter()
-                .zip(&residuals)
-                .map(|(value, residual)| value - residual)
-                .collect(),
+            predictions: linalg::difference(&target.data.values, &residuals),
             predictive_variances: squares
                 .iter()
                 .zip(&residuals)
@@ -273,12 +257,7 @@ impl State {
         let constant = self.constant(target)?;
         let stop = if mixing.is_good() { Stop::Converged } else { Stop::Limit };
         let estimate = Estimate { mean, hyper: typical(hypers), stop, ..self.centre };
-        Ok(Finished {
-            estimate,
-            samples: self.samples,
-            mixing,
-            parameters: Parameters { samples: self.hypers, constant, scalar_variances: Vec::new() },
-            statistics,
-        })
+        let parameters = Parameters { samples: self.hypers, constant, scalar_variances: Vec::new() };
+        Ok(Fit { estimate, form: Form::Chains(self.samples, mixing), parameters, statistics })
     }
 }

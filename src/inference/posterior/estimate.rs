@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::left_out::LeftOut;
 use crate::inference::target::adaptation::Adaptation;
+use crate::model::left_out::LeftOut;
 use crate::model::{Data, Hyper};
 
 /// How the evidence falls off with the range, if δ follows it.

@@ -2,11 +2,9 @@
 
 mod covariance;
 mod estimate;
-mod left_out;
 pub mod statistics;
 mod variances;
 
 pub use covariance::Covariance;
 pub use estimate::{Estimate, Parameters, Ridge, Stop};
-pub use left_out::{LARGEST_LEVERAGE, LeftOut, mean_leverages};
 pub use variances::Smoothed;

@@ -7,7 +7,7 @@ use super::variances::{self, SETS, Smoothed};
 use crate::inference::{Result, Target};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Mat, WIDE, runs};
-use crate::model::Linearisation;
+use crate::model::{BlindSquares, Linearisation};
 
 /// The most draws that are pushed through the model, for the spread of held-out predictions.
 const PREDICTIVE_DRAWS: usize = 64;
@@ -51,28 +51,6 @@ pub struct Contribution<'a> {
     /// The part of them whose variance is to be estimated, and the variance of the rest, which may be empty.
     pub random_part: &'a Mat,
     pub known: &'a [f64],
-}
-
-/// The sum of squares of some draws, and that of their parts along the blind directions.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct BlindSquares {
-    all: f64,
-    blind: f64,
-}
-
-impl BlindSquares {
-    pub fn add(&mut self, target: &Target, deviations: &Mat) -> Result<()> {
-        if let Some(blind) = target.blind {
-            let field = deviations.subrows(0..target.unknowns().nodes);
-            self.all += field.dots(&field).iter().sum::<f64>();
-            self.blind += blind.squares(deviations)?;
-        }
-        Ok(())
-    }
-
-    pub fn share(self) -> f64 {
-        if self.all > 0.0 { self.blind / self.all } else { 0.0 }
-    }
 }
 
 /// Sums over the draws so far.
@@ -131,7 +109,7 @@ impl Tally {
         self.smoothed = None;
         let kept = draws.kept.saturating_sub(self.done).min(SETS);
         self.deviations.extend(unknowns.log_k(&next.deviations.subcols(0..kept).to_owned()).values());
-        self.blind.add(target, next.deviations)?;
+        self.blind.add(target.blind, unknowns, next.deviations)?;
         self.done += SETS;
         Ok(())
     }

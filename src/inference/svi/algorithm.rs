@@ -11,13 +11,11 @@ use super::state::State;
 use super::summary;
 use crate::inference::journal::{Progress, Stage};
 use crate::inference::target::conjugate;
-use crate::inference::target::density::{Density, Pull};
-use crate::inference::target::projection::Projection;
 use crate::inference::{Estimate, Event, InferenceError, Journal, Result, Stop, Target};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::triangular::Lower;
 use crate::linalg::{self, Batch, LANES, Lanes, Mat, parallel, runs};
-use crate::model::{Accuracy, Evaluation, Hyper, Shape, tasks};
+use crate::model::{Accuracy, Evaluation, Hyper, Pull, Shape, tasks};
 use crate::timing;
 
 /// Iterations between renewals of the model's preconditioner.
@@ -180,7 +178,8 @@ impl Svi<'_> {
             likelihood.scores(data, &residuals, &noise_of(&residuals))
         };
         let Evaluation { values, gradients } = target.model.evaluate(&fields, accuracy, Some(&scores))?;
-        let Pull { forces, roughness, other_energy } = Density::new(target, &self.state.estimate.hyper)?
+        let Pull { forces, roughness, other_energy } = target
+            .density(&self.state.estimate.hyper)?
             .pull(target.centred(fields), self.settings.prior_tolerance)?;
         let freedom = self.degrees_of_freedom(target);
         let evaluate = |sample: usize| {
@@ -233,7 +232,7 @@ impl Svi<'_> {
         let (for_mean, for_factor) =
             if self.starts_from_newton() { (NEWTON_MEAN_RATE, NEWTON_FACTOR_RATE) } else { (1.0, 1.0) };
         self.state.moments.ascend_double(step(for_mean), &gradient.mean, &mut self.state.estimate.mean);
-        Projection::of(target).align(&mut self.state.estimate.mean, target.prior().mean());
+        target.projection().align(&mut self.state.estimate.mean, target.prior().mean());
         self.state.family.ascend(
             gradient,
             step(for_factor),

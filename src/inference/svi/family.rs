@@ -2,8 +2,8 @@
 
 use super::factor::{Factor, Outer};
 use super::optimizer::Step;
+use crate::model::Projection;
 
-use crate::inference::target::projection::Projection;
 use crate::inference::{Covariance, Result, Target};
 use crate::linalg::random::Stream;
 use crate::linalg::triangular::Lower;
@@ -83,7 +83,7 @@ pub struct Spread<'a> {
 
 impl<'a> Spread<'a> {
     pub fn new(target: &Target<'a>, family: &'a dyn Family) -> Self {
-        Self { family, projection: Projection::of(target), dimension: target.dimension() }
+        Self { family, projection: target.projection(), dimension: target.dimension() }
     }
 }
 

@@ -3,7 +3,6 @@
 use super::family::{Family, Spread};
 use crate::inference::linearised::krylov::Hessian;
 use crate::inference::posterior::statistics::{Contribution, Draws, Statistics, Tally, exact_variances};
-use crate::inference::target::projection::Projection;
 use crate::inference::{Estimate, Event, Journal, Result, Target, linearised};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{LANES, Mat};
@@ -49,7 +48,7 @@ pub(in crate::inference) fn statistics(
     while tally.done < total {
         let noise = Tally::stream(target).normal(dimension, tally.done, Tally::SETS);
         let coloured = family.colour(&noise);
-        let deviations = Projection::of(target).apply(Mat::from(&coloured));
+        let deviations = target.projection().apply(Mat::from(&coloured));
         let unknown = match (exact, target.holds_level()) {
             (true, _) => None,
             (false, true) => Some(deviations.clone()),

@@ -2,14 +2,18 @@
 
 pub mod adaptation;
 pub(super) mod conjugate;
-pub mod density;
 pub mod hyperprior;
-pub(super) mod projection;
+mod point;
 pub(super) mod side_by_side;
 
+pub use point::Point;
+
 use super::options::{ByMesh, Options};
-use crate::linalg::{self, Mat};
-use crate::model::{Blind, Data, Likelihood, MeshError, Model, Prior, PriorFamily, Shape, Solver, Unknowns};
+use crate::linalg::{self, Mat, SolveError};
+use crate::model::{
+    Blind, Data, Density, Hyper, Level, Likelihood, MeshError, Model, Prior, PriorFamily, Projection, Shape,
+    Solver, Unknowns,
+};
 
 /// Below this many unknowns, a solve costs so little that the methods are generous with them.
 const SMALL_MESH: usize = 2_000;
@@ -24,17 +28,6 @@ pub enum HessianSolver {
     Auto,
     Direct,
     Iterative,
-}
-
-/// What is known of the field's overall level.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Level {
-    /// The prior mean is exact, and the level varies about it as the prior's covariance has it.
-    Prior,
-    /// The prior mean is known only up to a constant, which is learned.
-    Learned,
-    /// The field's volume average is held at the prior mean's.
-    Held,
 }
 
 #[derive(Clone, Copy)]
@@ -82,9 +75,12 @@ impl<'a> Target<'a> {
         self.blind.is_some() && self.priors.learns_precision()
     }
 
-    /// Which of [`PriorFamily::terms`] are learned.
-    pub(super) fn learned_terms(&self) -> std::ops::Range<usize> {
-        usize::from(self.level != Level::Learned)..self.priors.terms().ncols()
+    pub(super) fn projection(&self) -> Projection<'a> {
+        Projection::new(self.priors, self.level)
+    }
+
+    pub fn density(&self, hyper: &Hyper) -> Result<Density<'a>, SolveError> {
+        Density::new(self.priors, self.level, hyper)
     }
 
     pub(super) fn dimension(&self) -> usize {

@@ -9,8 +9,8 @@ use crate::config::{Config, Edition};
 use crate::external::Service;
 use crate::fem::Space;
 use crate::flow::{DENSE_VELOCITIES, Flow};
+use crate::inference::Fit;
 use crate::inference::target::adaptation::Adapted;
-use crate::inference::{Fit, Level};
 use crate::io::observations::{Measurement, Observations, Quantity};
 use crate::io::table;
 use crate::linalg::dot;
@@ -30,7 +30,7 @@ use crate::problem::prior::scan::Levels;
 use crate::problem::prior::start;
 use crate::problem::{Error, Notes, Result};
 
-use crate::model::{Data, Model, Prior, Shape, Solves, Stateless, Unknowns};
+use crate::model::{Data, Level, Model, Prior, Shape, Solves, Stateless, Unknowns};
 use crate::prior::Priors;
 
 /// Cores vary on scales that no mesh resolves, so their noise may well be all of their spread.

@@ -1,7 +1,8 @@
 //! What is done about the level of log k, and what the user is told of it.
 
 use crate::config::{Config, Edition};
-use crate::inference::{Level, Method};
+use crate::inference::Method;
+use crate::model::Level;
 use crate::prior::{Correlation, Kind};
 
 #[derive(Clone, Copy)]

@@ -4,13 +4,13 @@ use std::sync::{Arc, OnceLock};
 
 use super::rows::Rows;
 use super::slice::Slice;
-use crate::inference::posterior::LeftOut;
 use crate::inference::target::hyperprior::{Balance, Balances};
 use crate::inference::{Result, Target};
 use crate::linalg::dense::{self, Cholesky};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Mat, dot};
 use crate::model::Hyper;
+use crate::model::left_out::LeftOut;
 
 /// G is known to about this share of its diagonal, and a smaller variance would not keep K definite.
 const LEAST_VARIANCE: f64 = 1e-12;

@@ -28,7 +28,7 @@ pub use walk::Walk;
 
 use super::{Evidence, Integration, Linearised, Need, Step, component_of};
 use crate::inference::posterior::{Estimate, Ridge};
-use crate::inference::target::density::Point;
+use crate::inference::target::Point;
 use crate::inference::{Result, Target};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Mat, WIDE, dot, parallel, runs};

@@ -80,7 +80,7 @@ impl<'a> Slice<'a> {
         if has_level {
             scalars.append(View::of(&split.response));
         }
-        scalars.append(target.priors.terms().subcols(target.learned_terms()));
+        scalars.append(target.priors.terms().subcols(target.level.learned_terms(target.priors)));
         for (index, scalar) in target.unknowns().indexed() {
             scalars.append(Mat::picks(jacobian.nrows(), &[index]).scaled(scalar.spread).view());
         }

@@ -1,11 +1,11 @@
 //! The algebra in the space of the measurements against dense algebra in that of the field.
 
 use super::{Gaussians, Latent, Linear, Rows};
+use crate::inference::linearised;
 use crate::inference::target::hyperprior;
-use crate::inference::{Level, linearised};
 use crate::linalg::Mat;
 use crate::linalg::random::{Purpose, Stream};
-use crate::model::{Hyper, PriorFamily, Shape};
+use crate::model::{Hyper, Level, PriorFamily, Shape};
 use crate::problem::Problem;
 use crate::testing::{
     SQUARE, assert_close, column, dense_laplace, dense_prior, inverse, jacobian, normals, problem,

@@ -3,11 +3,10 @@
 use std::ops::Range;
 
 use crate::inference::error::check_interruption;
-use crate::inference::target::density::Density;
 use crate::inference::{Result, Target};
 use crate::linalg::Mat;
 use crate::linalg::random::{Purpose, Stream};
-use crate::model::{Hyper, Linearisation};
+use crate::model::{Density, Hyper, Linearisation};
 
 /// The tolerance of Q within a product.
 const PRIOR_TOLERANCE: f64 = 1e-2;
@@ -25,7 +24,7 @@ impl<'a> Hessian<'a> {
     pub fn new(target: &Target<'a>, hyper: &Hyper) -> Result<Self> {
         let weights = target.row_precisions(hyper.noise());
         let roots = weights.iter().map(|weight| weight.sqrt()).collect();
-        Ok(Self { hyper: hyper.clone(), density: Density::new(target, hyper)?, weights, roots })
+        Ok(Self { hyper: hyper.clone(), density: target.density(hyper)?, weights, roots })
     }
 
     /// Jᵀ·diag(τ)·changes.

@@ -6,7 +6,7 @@ mod hessian;
 mod preconditioner;
 mod solver;
 
-use std::cell::{Cell, OnceCell};
+use std::cell::OnceCell;
 use std::ops::Range;
 
 pub use formed::Formed;
@@ -14,14 +14,16 @@ pub use hessian::Hessian;
 use solver::{Solver, Task};
 
 use super::data_space::{self, DataSpace, Linear, Remainder, Rows};
-use super::{Evidence, Integration, Linearised, Need, Purpose, Step, Subspace, component_of, lazily};
-use crate::inference::posterior::{Estimate, LeftOut, Ridge};
-use crate::inference::target::density::Point;
+use super::{Evidence, Integration, Linearised, Need, Purpose, Step, component_of, lazily};
+use crate::inference::posterior::{Estimate, Ridge};
+use crate::inference::target::Point;
 use crate::inference::target::hyperprior::{Balance, Balances};
 use crate::inference::target::side_by_side::NARROW;
 use crate::inference::{InferenceError, Result, Target};
+use crate::linalg::deflation::Subspace;
 use crate::linalg::random::Stream;
 use crate::linalg::{self, Mat, SolveError, runs};
+use crate::model::left_out::LeftOut;
 use crate::model::{Hyper, Prediction};
 
 pub struct Krylov<'a> {
@@ -34,7 +36,6 @@ pub struct Krylov<'a> {
     solver: OnceCell<Solver<'a>>,
     /// The same posterior in the data's space: if a sketch would hold every row anyway, or once a solve has failed.
     exact: OnceCell<DataSpace<'a>>,
-    has_solve_failed: Cell<bool>,
 }
 
 fn is_unconverged(error: &InferenceError) -> bool {
@@ -57,7 +58,6 @@ impl<'a> Krylov<'a> {
             purpose,
             solver: OnceCell::new(),
             exact: OnceCell::new(),
-            has_solve_failed: Cell::new(false),
         }
     }
 
@@ -214,17 +214,13 @@ impl Linearised for Krylov<'_> {
         )
     }
 
-    /// Once it has fallen back, it stays with the data's space.
     fn solve(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat> {
-        if !self.has_solve_failed.get() {
-            match self.solver()?.mean_solution(components, x, need) {
-                Err(error) if is_unconverged(&error) && self.can_fall_back() => {
-                    self.has_solve_failed.set(true)
-                }
-                outcome => return outcome,
+        match self.solver()?.mean_solution(components, x, need) {
+            Err(error) if is_unconverged(&error) && self.can_fall_back() => {
+                self.exact()?.solve(components, x, need)
             }
+            outcome => outcome,
         }
-        self.exact()?.solve(components, x, need)
     }
 
     fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>, need: Need) -> Result<Mat> {

@@ -4,14 +4,14 @@
 //! model is blind to, and those seen by measurements that are not local.
 
 use super::hessian::Hessian;
-use crate::inference::linearised::{Purpose as Use, Subspace};
-use crate::inference::target::projection::Projection;
+use crate::inference::linearised::Purpose as Use;
 use crate::inference::target::side_by_side::{self, wide};
 use crate::inference::{Result, Target};
+use crate::linalg::deflation::Subspace;
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::sparse::{self, Csr};
 use crate::linalg::{self, Mat, View, WIDE, parallel, runs};
-use crate::model::{self, Linearisation, Unknowns};
+use crate::model::{self, Linearisation, Projection, Unknowns};
 use crate::timing;
 
 /// The sketch of the distant measurements has about this many entries, within these numbers of directions.
@@ -87,7 +87,7 @@ impl<'a> Preconditioner<'a> {
             .collect();
         let most = (SKETCH_ENTRIES / dimension).clamp(LEAST_SKETCH, LARGEST_SKETCH);
         let sketched = distant.iter().filter(|&&root| root > 0.0).count().min(most);
-        let projection = Projection::of(target);
+        let projection = target.projection();
         let images_of = |directions: &Mat| {
             side_by_side::columns(target, jacobian, wide(target, directions.ncols()), &|jacobian, some| {
                 Ok(projection.transposed(hessian.apply(jacobian, &directions.subcols(some).to_owned())?))

@@ -6,13 +6,13 @@ use std::rc::Rc;
 use super::hessian::Hessian;
 use super::preconditioner::Preconditioner;
 use crate::inference::linearised::{Need, Purpose as Use, Step};
-use crate::inference::posterior::mean_leverages;
-use crate::inference::target::density::Point;
+use crate::inference::target::Point;
 use crate::inference::target::side_by_side::{self, NARROW};
 use crate::inference::{Options, Result, Target};
 use crate::linalg::cg::{self, Limits};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Mat, dense, runs};
+use crate::model::left_out::mean_leverages;
 use crate::model::{Hyper, Linearisation};
 use crate::timing;
 
@@ -49,13 +49,8 @@ impl<'s> Task<'s> {
         let _timer = timing::parallel("other vector work");
         let Options { draw_drift, most_iterations: iterations, .. } = *self.options;
         let limits = Limits { tolerance, first_tolerance: None, drift: Some(draw_drift), iterations };
-        Ok(cg::solve(
-            rhs,
-            limits,
-            |x| self.hessian.apply(self.jacobian, x),
-            |x| self.preconditioner.apply(x),
-        )?
-        .solution)
+        let apply = |x: &Mat| self.hessian.apply(self.jacobian, x);
+        Ok(cg::solve(rhs, limits, apply, |x| self.preconditioner.apply(x))?.solution)
     }
 
     /// Each column's xᵀ·H⁻¹·x, roughly.

@@ -1,18 +1,17 @@
-//! The log-density of the posterior and its gradient, for every method.
+//! The density of the prior, with the learned terms of its mean integrated out.
 
 use std::ops::Range;
 
-use super::{Level, Target};
-use crate::inference::Result;
+use super::hyper::Hyper;
+use super::level::Level;
+use super::prior::{CONSTANT_SPREAD, Prior, PriorFamily};
+use super::unknowns::Unknowns;
 use crate::linalg::dense::{self, Cholesky};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{self, Mat, View};
-use crate::model::{CONSTANT_SPREAD, Hyper, Prior, Unknowns};
+use crate::linalg::{self, Mat, SolveError, View};
 
 /// Terms whose energies are this nearly dependent are kept apart by rounding rather than by their priors.
 const LEAST_PIVOT: f64 = 1e-12;
-/// The tolerance of Q within the objective.
-const TOLERANCE: f64 = 1e-6;
 
 /// The prior of one shape, with the learned terms Φ of its mean integrated out. That leaves the precision
 /// δ·Q·(x − Φ·b), for the standard normal b that explains x best. Each scalar has its own precision.
@@ -40,25 +39,22 @@ pub struct Pull {
 }
 
 impl<'a> Density<'a> {
-    pub fn new(target: &Target<'a>, hyper: &Hyper) -> Result<Self> {
-        let learned = target.learned_terms();
-        let terms = target.priors.terms().subcols(learned.clone());
-        let term_pulls = if learned.is_empty() {
-            terms
-        } else {
-            target.priors.term_pulls(hyper.shape())?.subcols(learned)
-        };
+    pub fn new(priors: &'a dyn PriorFamily, level: Level, hyper: &Hyper) -> Result<Self, SolveError> {
+        let learned = level.learned_terms(priors);
+        let terms = priors.terms().subcols(learned.clone());
+        let term_pulls =
+            if learned.is_empty() { terms } else { priors.term_pulls(hyper.shape())?.subcols(learned) };
         let energies = dense::product(terms.transpose(), term_pulls).scaled(hyper.prior());
         let matrix = energies
             .map(|i, j, energy| if i == j { energy.max(0.0) * (1.0 + LEAST_PIVOT) + 1.0 } else { energy });
         Ok(Self {
-            prior: target.priors.member(hyper.shape()),
-            unknowns: target.unknowns(),
+            prior: priors.member(hyper.shape()),
+            unknowns: priors.unknowns(),
             precision: hyper.prior(),
             terms,
             term_pulls,
             factor: Cholesky::new(matrix)?,
-            has_constant: target.level == Level::Learned,
+            has_constant: level == Level::Learned,
         })
     }
 
@@ -74,7 +70,7 @@ impl<'a> Density<'a> {
     }
 
     /// `tolerance` is that of the product with Q.
-    pub fn pull(&self, deviations: Mat, tolerance: f64) -> Result<Pull> {
+    pub fn pull(&self, deviations: Mat, tolerance: f64) -> Result<Pull, SolveError> {
         let scalars = self.in_spreads(self.unknowns.first_scalar(), &deviations);
         let (deviations, best) = self.without_terms(deviations);
         let mut forces = self.prior.apply_precision(&deviations, tolerance)?;
@@ -125,7 +121,7 @@ impl<'a> Density<'a> {
     }
 
     /// Some draws with this precision as their covariance.
-    pub fn draw_forcing(&self, stream: Stream, samples: Range<usize>) -> Result<Mat> {
+    pub fn draw_forcing(&self, stream: Stream, samples: Range<usize>) -> Result<Mat, SolveError> {
         let normals =
             |purpose: Purpose, rows: usize| Stream { purpose, ..stream }.normals(rows, samples.clone());
         let mut forcing = self.prior.draw_forcing(stream, samples.clone())?.scaled(self.precision.sqrt());
@@ -134,32 +130,5 @@ impl<'a> Density<'a> {
         let shares = dense::product(self.terms.transpose(), forcing.view());
         let noise = normals(Purpose::Level, shares.nrows());
         Ok(forcing.plus(-1.0, &self.through_terms(shares.plus(1.0, &noise))))
-    }
-}
-
-/// One field under some hyperparameters, with what the density needs of it.
-pub struct Point {
-    /// The gradient of minus the prior's logarithm.
-    pub pull: Vec<f64>,
-    /// δ times the roughness.
-    pub field_energy: f64,
-    pub residuals: Vec<f64>,
-    /// log p(x, y), without the prior's normalisation.
-    pub log_density: f64,
-}
-
-impl Point {
-    pub fn new(target: &Target, hyper: &Hyper, field: &[f64], predictions: &[f64]) -> Result<Self> {
-        let Pull { forces, roughness, other_energy } =
-            Density::new(target, hyper)?.pull(target.centred(Mat::of(field)), TOLERANCE)?;
-        let residuals = target.data.residuals(predictions);
-        let field_energy = hyper.prior() * roughness[0];
-        let log_likelihood = target.likelihood.log_density(target.data, &residuals, hyper.noise());
-        Ok(Self {
-            pull: forces.scaled(hyper.prior()).into_values(),
-            log_density: log_likelihood - (field_energy + other_energy[0]) / 2.0,
-            field_energy,
-            residuals,
-        })
     }
 }

@@ -1,6 +1,6 @@
-//! A few directions along which H is known exactly.
+//! A few directions along which a symmetric positive definite matrix H is known exactly.
 
-use crate::linalg::{Mat, WIDE, dense, runs};
+use super::{Mat, WIDE, dense, runs};
 
 /// The shares by which the diagonal is raised, one after the other, since the directions may be nearly dependent.
 const SHIFTS: [f64; 3] = [1e-5, 1e-3, 1e-1];
@@ -14,7 +14,7 @@ pub struct Subspace {
 
 impl Subspace {
     /// `None` if there are no directions, or E cannot be made definite.
-    pub(super) fn new(directions: Mat, images: Mat) -> Option<Self> {
+    pub fn new(directions: Mat, images: Mat) -> Option<Self> {
         let galerkin = dense::product(directions.transpose(), images.view());
         let raised = |shift: f64| {
             galerkin.clone().map(|i, j, entry| if i == j { entry * (1.0 + shift) } else { entry })
@@ -48,7 +48,7 @@ impl Subspace {
 
     /// Treats the directions exactly, and leaves the rest to another preconditioner P. This is the balancing form,
     /// Z·E⁻¹·Zᵀ·r + (I − Z·E⁻¹·(HZ)ᵀ)·P⁻¹·(I − HZ·E⁻¹·Zᵀ)·r, which is definite whatever the errors in HZ.
-    pub(super) fn precondition(&self, residual: &Mat, other: impl Fn(Mat) -> Mat) -> Mat {
+    pub fn precondition(&self, residual: &Mat, other: impl Fn(Mat) -> Mat) -> Mat {
         let exact = self.coefficients(&self.directions, residual);
         let mut rest = residual.clone();
         dense::add_product(&mut rest, -1.0, self.images.view(), exact.view());

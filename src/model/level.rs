@@ -1,16 +1,35 @@
-//! Holds the level of log k.
+//! The field's overall level, and how it is held.
 
-use super::Target;
+use super::hyper::Shape;
+use super::prior::PriorFamily;
 use crate::linalg::{self, Mat};
+
+/// What is known of the field's overall level.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Level {
+    /// The prior mean is exact, and the level varies about it as the prior's covariance has it.
+    Prior,
+    /// The prior mean is known only up to a constant, which is learned.
+    Learned,
+    /// The field's volume average is held at the prior mean's.
+    Held,
+}
+
+impl Level {
+    /// Which of [`PriorFamily::terms`] are learned.
+    pub fn learned_terms(self, priors: &dyn PriorFamily) -> std::ops::Range<usize> {
+        usize::from(self != Self::Learned)..priors.terms().ncols()
+    }
+}
 
 /// The projection Π that takes the volume average out of a field, or the identity if the level is free.
 #[derive(Clone, Copy)]
 pub struct Projection<'a>(Option<(&'a [f64], f64)>);
 
 impl<'a> Projection<'a> {
-    pub fn of(target: &Target<'a>) -> Self {
-        let volumes = &target.prior().volumes()[..target.unknowns().nodes];
-        Self(target.holds_level().then(|| (volumes, volumes.iter().sum())))
+    pub fn new(priors: &'a dyn PriorFamily, level: Level) -> Self {
+        let volumes = &priors.member(Shape::default()).volumes()[..priors.unknowns().nodes];
+        Self((level == Level::Held).then(|| (volumes, volumes.iter().sum())))
     }
 
     /// Π·x.
