@@ -4,7 +4,6 @@ use super::{Finding, percent};
 use crate::io::observations::Quantity;
 use crate::result::Outcome;
 use crate::result::summary::Status::{Caution, Pass};
-use crate::result::summary::Summary;
 
 /// The share of the field's variance, and of the measurements', from which each is worth acting on.
 const LARGE_BLIND_SHARE: f64 = 0.5;
@@ -30,8 +29,12 @@ pub fn blind(Outcome { problem, summary, .. }: &Outcome) -> Option<Finding> {
     ))
 }
 
-pub fn mesh(summary: &Summary) -> Option<Finding> {
-    let share = summary.mesh_error_share?;
+pub fn mesh(Outcome { problem, summary, .. }: &Outcome) -> Option<Finding> {
+    let Some(share) = summary.mesh_error_share else {
+        let text = "The mesh's own error could not be estimated, since the flow could not be solved on a second mesh. The \
+                    intervals leave it out, so compare this result with one at another mesh.refinement.";
+        return problem.weighs_mesh_error().then(|| (Caution, text.into()));
+    };
     let text = format!(
         "The mesh's own error makes up {} of the measurements' variance, and counts as noise.",
         percent(share)

@@ -9,7 +9,6 @@ mod uniform;
 
 use super::diagnostics;
 use crate::io::number::significant;
-
 use crate::problem::{Blame, Result};
 use crate::result::Outcome;
 use crate::result::summary::{Check, Status, Summary, Verdict};
@@ -51,7 +50,7 @@ pub fn judge(outcome: &mut Outcome) -> Result<()> {
             "Can the model explain the data?",
             [pumping::curves(outcome), fit::explanation(outcome, &left_out)].concat(),
         ),
-        ("Is the mesh fine enough?", limits::mesh(summary).into_iter().collect()),
+        ("Is the mesh fine enough?", limits::mesh(outcome).into_iter().collect()),
         ("What did the data teach?", lesson),
         ("What can the velocities not see?", limits::blind(outcome).into_iter().collect()),
         ("Is the level of k determined?", level),

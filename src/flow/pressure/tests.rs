@@ -4,8 +4,9 @@ use proptest::prelude::*;
 
 use super::shifts::Shifts;
 use crate::linalg::{Mat, dot, relative_distance};
-use crate::model::Accuracy;
+use crate::model::{Accuracy, Model};
 use crate::problem::Problem;
+use crate::problem::flow::Physics;
 use crate::testing::derivatives::Differences;
 use crate::testing::{assert_close, jacobian, normals, problem, seeded};
 
@@ -124,5 +125,25 @@ fn a_mesh_that_is_solved_by_iteration_gives_each_field_what_its_own_factor_does(
         let together = problem.model.predict(&fields, Accuracy::uniform(1e-9)).unwrap();
         let alone = problem.target().linearise(fields.column(1), EXACT).unwrap().values;
         assert!(relative_distance(together.column(1), &alone) < 1e-8);
+    }
+}
+
+#[test]
+fn two_levels_solve_for_bores_rivers_and_contrasts_in_few_iterations() {
+    let text = "mesh = { kind = 'box', cells = [7, 6, 5] }\ntruth.log_k = 0\nprior.mean = 0\n\
+        observations.synthetic = { points = 9, quantities = ['pressure', 'velocity'], refinement = 0 }\n\
+        [flow]\nsource = 2\nanisotropy = [1, 1, 0.3]\nleakage = { conductance = 0.2, pressure = 1 }\n\
+        boundary = { xmin.pressure = 1, xmax = { pressure = 0, conductance = 2 } }\n\
+        wells = [{ position = [0.4, 0.5], rate = -1, radius = 0.01 }, { position = [0.8, 0.2], pressure = 0, radius = 0.01 }]";
+    let problem = problem(text, &[]);
+    let Physics::Flow(flow) = &problem.model else { panic!("not a flow") };
+    for contrast in [0.0, 1.0, 3.0] {
+        let wave = |x: &[f64; 3]| contrast * (7.0 * x[0] + 4.0 * x[2]).sin() * (5.0 * x[1]).cos();
+        let field = Vec::from_iter(problem.space.mesh.nodes.iter().map(wave));
+        let (found, _, iterations) = flow.solve_fully(&field, Accuracy::uniform(1e-9)).unwrap();
+        let by_factor = flow.linearise(&field, EXACT).unwrap().values;
+        assert!(relative_distance(&found, &by_factor) < 1e-8, "{contrast}");
+        // A factor would count as one.
+        assert!((10..=45).contains(&iterations), "{contrast}: {iterations}");
     }
 }

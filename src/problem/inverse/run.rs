@@ -45,8 +45,13 @@ impl Problem<'_> {
     }
 
     /// Whether the flow is to be compared with that on a second mesh.
-    pub fn checks_mesh(&self) -> bool {
+    pub(super) fn checks_mesh(&self) -> bool {
         self.allows_for_mesh() && !self.config.is_transient()
+    }
+
+    /// Whether the error that this shows counts as noise. A field that can fit all measurements would imitate it.
+    pub fn weighs_mesh_error(&self) -> bool {
+        self.checks_mesh() && is_dense(&self.observations)
     }
 
     /// Takes on what a fit has learned of it.
@@ -104,7 +109,7 @@ impl Problem<'_> {
         let meshes = std::mem::take(&mut self.coarser);
         let own = Measured { setting: self.setting(), model: &*self.model, observations: &self.observations };
         let other = Other::than(&self.space, meshes.last()).filter(|_| self.checks_mesh());
-        let two_meshes = other.map(|other| TwoMeshes::new(own, other, is_dense(&self.observations)));
+        let two_meshes = other.map(|other| TwoMeshes::new(own, other, self.weighs_mesh_error()));
         let mut levels: Vec<Coarsened> = Vec::new();
         for coarse in meshes.into_iter().rev().filter(|_| settings.uses_newton()) {
             let finer = levels.last().map_or(&*self, |level| &level.problem);
