@@ -40,18 +40,24 @@ impl Location {
         self.excess <= SNAP_SHARE
     }
 
+    /// The gradient of each of the cell's functions.
+    pub fn gradients(&self, mesh: &Mesh) -> [Point; 27] {
+        let (determinant, rows) = cofactors(mesh.jacobian(self.cell, self.at));
+        let mut gradients = [[0.0; 3]; 27];
+        for (reference, row) in rows[..mesh.dim].iter().enumerate() {
+            let row = row.map(|entry| entry / determinant);
+            for (gradient, derivative) in
+                gradients.iter_mut().zip(shape_derivatives(mesh.dim, self.at, reference))
+            {
+                (0..3).for_each(|axis| gradient[axis] += derivative * row[axis]);
+            }
+        }
+        gradients
+    }
+
     /// The nodes of the cell with their functions' slopes along an axis of space.
     pub fn slopes<'a>(&self, mesh: &'a Mesh, axis: usize) -> impl Iterator<Item = (u32, f64)> + use<'a> {
-        let (determinant, rows) = cofactors(mesh.jacobian(self.cell, self.at));
-        let mut slopes = [0.0; 27];
-        for (reference, row) in rows[..mesh.dim].iter().enumerate() {
-            let derivatives = shape_derivatives(mesh.dim, self.at, reference);
-            slopes
-                .iter_mut()
-                .zip(derivatives)
-                .for_each(|(slope, derivative)| *slope += derivative * row[axis] / determinant);
-        }
-        mesh.cell(self.cell).iter().copied().zip(slopes)
+        mesh.cell(self.cell).iter().copied().zip(self.gradients(mesh).map(|gradient| gradient[axis]))
     }
 
     /// The nodes of the cell with their functions' values.

@@ -30,6 +30,8 @@ pub struct Options {
     pub settled_change: f64,
     /// A measurement's weight has settled once it changes by less than this factor.
     pub settled_weight: f64,
+    /// New weights for a larger share of the measurements than this make a new problem, whose range is searched for again.
+    pub few_weights: f64,
     /// A fit is near its end once those tests are met within this factor, which suffices on a mesh that only gives a start.
     pub near: f64,
 
@@ -143,9 +145,10 @@ pub struct Options {
 }
 
 impl Options {
-    /// Whether any of some weights has not settled.
-    pub fn weights_differ(&self, new: &[f64], old: &[f64]) -> bool {
-        new.iter().zip(old).any(|(new, old)| (new / old).ln().abs() > self.settled_weight.ln())
+    /// The share of some weights that have not settled.
+    pub fn unsettled_share(&self, new: &[f64], old: &[f64]) -> f64 {
+        let differs = |(new, old): &(&f64, &f64)| (*new / *old).ln().abs() > self.settled_weight.ln();
+        new.iter().zip(old).filter(differs).count() as f64 / old.len() as f64
     }
 
     pub const DEFAULT: Self = Self {
@@ -153,6 +156,7 @@ impl Options {
         settled_spreads: 0.15,
         settled_change: 0.03,
         settled_weight: 2.0,
+        few_weights: 0.01,
         near: 4.0,
 
         inner_steps: 2,

@@ -84,6 +84,10 @@ pub(super) fn values_of(
 }
 
 impl Observations {
+    pub fn set_values(&mut self, values: &[f64]) {
+        self.measurements.iter_mut().zip(values).for_each(|(measurement, &value)| measurement.value = value);
+    }
+
     /// Positions without measurements.
     pub fn at(source: impl Into<PathBuf>, points: impl IntoIterator<Item = Point>) -> Self {
         let site = |(index, position)| Site { line: index + 1, position, ..Site::default() };

@@ -3,6 +3,7 @@
 mod backend;
 mod batch;
 pub mod cg;
+pub mod chains;
 pub mod deflation;
 pub mod gmres;
 pub mod lane_factor;

@@ -40,7 +40,16 @@ pub const fn quadratic_slopes(t: f64) -> [f64; 3] {
 
 fn tensor_product(dim: usize, mut factors: [[f64; 3]; 3]) -> [f64; 27] {
     factors[dim..].fill([1.0, 0.0, 0.0]);
-    std::array::from_fn(|local| factors[0][local % 3] * factors[1][local / 3 % 3] * factors[2][local / 9])
+    let [along, across, up] = factors;
+    let mut products = [[[0.0; 3]; 3]; 3];
+    for k in 0..3 {
+        for j in 0..3 {
+            for i in 0..3 {
+                products[k][j][i] = along[i] * across[j] * up[k];
+            }
+        }
+    }
+    *products.as_flattened().as_flattened().as_array().expect("three cubed")
 }
 
 /// The value of each node's function.

@@ -6,6 +6,7 @@
 use crate::fem::Space;
 use crate::fem::locate::Location;
 use crate::linalg::{Mat, SolveError, dense, dot, parallel};
+use crate::mesh::Point;
 use crate::model::gram_factor;
 
 /// A cell's two-point Gauss rule lies this far from its middle. The gradient is most accurate there.
@@ -24,16 +25,22 @@ fn slopes(space: &Space, fields: &[&[f64]]) -> (Mat, Vec<f64>) {
     let stride = (mesh.cell_count() * corners / MOST_POINTS) | 1;
     let cell_of = |point: usize| point / corners * stride;
     let points = mesh.cell_count().div_ceil(stride) * corners;
-    let rows = parallel::map(points * mesh.dim, |row| {
-        let point = row / mesh.dim;
+    let of_points = parallel::map(points, |point| {
         let at = std::array::from_fn(|axis| 0.5 + GAUSS_OFFSET * (2.0 * (point >> axis & 1) as f64 - 1.0));
         let place = Location { cell: cell_of(point), at, excess: 0.0 };
-        let slopes: Vec<(u32, f64)> = place.slopes(mesh, row % mesh.dim).collect();
-        let slope = |field: &&[f64]| slopes.iter().map(|&(node, slope)| slope * field[node as usize]).sum();
-        fields.iter().map(slope).collect::<Vec<f64>>()
+        let gradients = place.gradients(mesh);
+        let gradient = |field: &&[f64]| {
+            let mut sum = [0.0; 3];
+            for (&node, own) in mesh.cell(place.cell).iter().zip(&gradients) {
+                (0..3).for_each(|axis| sum[axis] += own[axis] * field[node as usize]);
+            }
+            sum
+        };
+        fields.iter().map(gradient).collect::<Vec<Point>>()
     });
+    let slope = |row: usize, field: usize| of_points[row / mesh.dim][field][row % mesh.dim];
     let volumes = (0..points).map(|point| space.of_cell(&space.weights, cell_of(point)).iter().sum());
-    (Mat::from_fn(rows.len(), fields.len(), |i, j| rows[i][j]), volumes.collect())
+    (Mat::from_fn(points * mesh.dim, fields.len(), slope), volumes.collect())
 }
 
 /// The coefficients of the directions that make a field flattest.

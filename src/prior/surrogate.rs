@@ -23,7 +23,7 @@ const SUBCELL_SCALE: f64 = 1.5;
 /// The share of the data's density that acts on each cell's average, since a velocity also responds to k between the sensors.
 const SMEARED_SHARE: f64 = 0.3;
 /// The same share for the scales within a cell.
-const FINE_SHARE: f64 = 0.1;
+const FINE_SHARE: f64 = 0.4;
 /// Matrices with more rows are factored in single precision if that succeeds, in two and in three dimensions.
 const SINGLE_PRECISION_ROWS: [usize; 2] = [50_000, 2_000];
 /// The diagonal is raised by this factor, which keeps the nearly free level of the field above rounding.

@@ -17,8 +17,6 @@ use crate::linalg::{Batch, parallel};
 
 /// The least s·M, as a share of the diagonal of A\*.
 const LEAST_SHIFT: f64 = 0.2;
-/// The degree of the Chebyshev polynomial.
-const DEGREE: usize = 2;
 
 pub struct TwoLevel<'a> {
     prior: &'a Operators,
@@ -45,28 +43,22 @@ impl<'a> TwoLevel<'a> {
         Self { prior, scales, shift, jacobi, spectrum: (LEAST_SHIFT / (1.0 + LEAST_SHIFT), largest) }
     }
 
-    /// A fixed polynomial approximation of K⁻¹·rhs.
-    fn smooth(&self, mut residual: Batch) -> Batch {
+    /// The Chebyshev approximation of K⁻¹·rhs of the first degree. A higher one costs the Hessian more iterations, not fewer.
+    fn smooth(&self, rhs: &Batch) -> Batch {
         let centre = (self.spectrum.1 + self.spectrum.0) / 2.0;
         let radius = (self.spectrum.1 - self.spectrum.0) / 2.0;
-        let mut step = residual.map(|i, value| value * (self.jacobi[i] / centre));
-        let mut solution = step.clone();
-        let mut ratio = radius / centre;
-        for _ in 0..DEGREE {
-            let image = self.prior.operator.apply(&step);
-            residual.update(|i, value| value - image.values[i] - step.values[i] * self.shift[i]);
-            let next = 1.0 / (2.0 * centre / radius - ratio);
-            let gain = 2.0 * next / radius;
-            step.update(|i, value| value * (next * ratio) + residual.values[i] * (gain * self.jacobi[i]));
-            solution.update(|i, value| value + step.values[i]);
-            ratio = next;
-        }
-        solution
+        let gain = 2.0 / (2.0 * centre * centre - radius * radius);
+        let mut scaled = rhs.map(|i, value| value * self.jacobi[i]);
+        let image = self.prior.operator.apply(&scaled);
+        scaled.update(|i, value| {
+            (value * (2.0 * centre) - (image.values[i] + value * self.shift[i]) * self.jacobi[i]) * gain
+        });
+        scaled
     }
 
     /// `coarse` applies P·H_c⁻¹·Pᵀ.
     pub fn solve(&self, residual: &Batch, coarse: &dyn Fn(&Batch) -> Batch) -> Batch {
-        let smooth = self.smooth(residual.clone());
+        let smooth = self.smooth(residual);
         if !self.prior.is_squared {
             return coarse(residual).map(|i, value| value + smooth.values[i]);
         }
@@ -75,6 +67,6 @@ impl<'a> TwoLevel<'a> {
         let (mass, mut middle) =
             parallel::beside(|| self.scales.around(&self.prior.mass, smooth), || coarse(&load));
         middle.update(|i, value| value * self.shift[i] + mass.values[i]);
-        self.smooth(middle)
+        self.smooth(&middle)
     }
 }

@@ -3,6 +3,7 @@
 use crate::config::DataSource;
 use crate::flow::NodalFlow;
 use crate::io::observations::{Observations, Quantity};
+use crate::model::Accuracy;
 use crate::problem::files::read_named;
 use crate::problem::flow::{elements, placement};
 use crate::problem::observations::{sites, synthetic};
@@ -47,6 +48,8 @@ pub fn solve(domain: &mut Domain, notes: Notes) -> Result<Forward> {
     let mut quantities = placement::flow_quantities(config, dim, measured.contains(&Quantity::Drawdown));
     quantities.push(Quantity::LogK);
     let mut predictions = placement::measure_everywhere(config, &sites, &quantities);
-    let (flows, iterations) = synthetic::fill_in(domain, &mut predictions, TOLERANCE, notes)?;
+    let (flow, truth) = synthetic::true_flow(domain, &predictions, notes)?;
+    let (values, flows, iterations) = flow.solve_fully(&truth, Accuracy::uniform(TOLERANCE))?;
+    predictions.set_values(&values);
     Ok(Forward { predictions, flows, iterations })
 }

@@ -17,7 +17,7 @@ use super::system::{Means, System};
 use super::two_level::TwoLevel;
 use crate::flow::failure;
 use crate::linalg::multigrid::Multigrid;
-use crate::linalg::{self, Batch, Mat, SolveError, parallel};
+use crate::linalg::{self, Batch, Lanes, Mat, SolveError, parallel};
 use crate::model::{
     Accuracy, Effort, Evaluation, Failure, Model, Prediction, SolveCounter, Solver, Solves, Weigh,
 };
@@ -25,6 +25,8 @@ use crate::timing;
 
 /// A guide serves fields whose difference from its own varies by at most this much.
 const GUIDED_SPAN: f64 = 8.0;
+/// Fields whose difference varies by less than this have one shape.
+const SAME_SHAPE: f64 = 1e-9;
 /// An iteration measures its error by the energy. That suits velocities, unless most of it lies at wells. Otherwise it aims
 /// lower by this share.
 const ERROR_SHARE: f64 = 0.1;
@@ -51,6 +53,15 @@ pub enum Use {
     Once,
     /// For any number of derivatives.
     Often,
+}
+
+fn differ_in_level_alone(fields: &Batch, nodes: usize) -> bool {
+    let first = fields.values[0];
+    let follows = |values: &Lanes, lane: usize| {
+        (values[lane] - first[lane] - (values[0] - first[0])).abs() < SAME_SHAPE
+    };
+    fields.width() > 1
+        && fields.values[..nodes].iter().all(|values| (1..fields.width()).all(|lane| follows(values, lane)))
 }
 
 pub struct PressureFlow {
@@ -131,13 +142,16 @@ impl PressureFlow {
     }
 
     /// Whether the two-level iteration is faster than a matrix would be.
-    fn suits_two_levels(&self, purpose: Use) -> bool {
+    fn suits_two_levels(&self, fields: &Batch, purpose: Use) -> bool {
         let plan = &self.plan;
         let index = plan.network.space().dim() - 2;
         let jobs = plan.jobs.iter().filter(|job| !job.drive.is_idle()).count();
         let least = match purpose {
-            Use::Once => (ROWS_A_SOLVE[index] * jobs.div_ceil(plan.systems.len())).min(FACTORED_ROWS[index]),
-            Use::Often => FACTORED_ROWS[index],
+            // One factor serves a whole scan over the level.
+            Use::Once if !differ_in_level_alone(fields, plan.network.unknowns.nodes) => {
+                (ROWS_A_SOLVE[index] * jobs.div_ceil(plan.systems.len())).min(FACTORED_ROWS[index])
+            }
+            Use::Once | Use::Often => FACTORED_ROWS[index],
         };
         self.is_stout && plan.network.inner > least
     }
@@ -214,7 +228,7 @@ impl PressureFlow {
             Solved::new(&self.plan, operator, systems, x, forward)
         };
         // A contrast within the cells can defeat the vertices, where multigrid on all nodes follows it.
-        let solved = match self.suits_two_levels(purpose) {
+        let solved = match self.suits_two_levels(fields, purpose) {
             true => attempt(true).or_else(|_| attempt(false)),
             false => attempt(false),
         };

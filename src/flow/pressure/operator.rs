@@ -156,12 +156,12 @@ impl<'a> Operator<'a> {
                 let location = Location { cell: position as usize / count, at, excess: 0.0 };
                 let log_k = self.network.unknowns.in_cell(location.cell, [(node as u32, 1.0)].into_iter());
                 let k = log_k.iter().map(|&(index, _)| x.values[index as usize][0]).sum::<f64>().exp();
-                for axis in 0..space.dim() {
-                    let slope: f64 = location
-                        .slopes(&space.mesh, axis)
-                        .map(|(other, slope)| slope * p[other as usize])
-                        .sum();
-                    velocity[axis] -= k * self.axes[axis][0] * slope / uses.len() as f64;
+                for (&other, gradient) in
+                    space.mesh.cell(location.cell).iter().zip(location.gradients(&space.mesh))
+                {
+                    let share = k * p[other as usize] / uses.len() as f64;
+                    (0..space.dim())
+                        .for_each(|axis| velocity[axis] -= share * self.axes[axis][0] * gradient[axis]);
                 }
             }
             velocity

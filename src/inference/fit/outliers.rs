@@ -110,17 +110,12 @@ impl Screen {
         discounts
     }
 
-    /// Gives an estimate those discounts, and returns whether they have changed enough to change the fit.
-    pub fn revise(&mut self, target: &Target, estimate: &mut Estimate, doubts: &[f64], look: Look) -> bool {
-        estimate.discounts = self.discounts(
-            target.options,
-            target.data,
-            estimate.hyper.noise(),
-            &estimate.left_out,
-            doubts,
-            look,
-        );
-        target.options.weights_differ(&estimate.discounts, &target.data.discounts)
+    /// Gives an estimate those discounts, and returns the share of them that have changed.
+    pub fn revise(&mut self, target: &Target, estimate: &mut Estimate, doubts: &[f64], look: Look) -> f64 {
+        let Estimate { hyper, left_out, .. } = &*estimate;
+        estimate.discounts =
+            self.discounts(target.options, target.data, hyper.noise(), left_out, doubts, look);
+        target.options.unsettled_share(&estimate.discounts, &target.data.discounts)
     }
 }
 

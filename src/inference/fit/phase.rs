@@ -11,7 +11,7 @@ pub enum Phase {
     Descent,
     /// The field has come from a coarser mesh, and one round takes out the interpolation's error.
     Arrival,
-    /// The range is searched for, until it settles.
+    /// The range is searched for, until it or the field settles.
     Range,
     /// The curvature correction is found, which turns the mode into the centre.
     Centre,
@@ -31,7 +31,7 @@ pub enum Outcome {
     /// The range has moved by no more than its standard deviation, or there is none to search for.
     RangeSettled,
     Stepped(Distance),
-    /// The outliers or the mesh's errors have changed, and with them the problem.
+    /// The outliers, the mesh's errors or the local scales have changed, and with them the problem.
     NewWeights(Distance),
     /// No step makes the fit better, even with precise solves.
     Stuck,
@@ -48,9 +48,9 @@ impl Phase {
             (_, RangeSettled) => self,
             (Self::Arrival, _) => Self::Range,
             (_, NewWeights(Far)) | (Self::Descent, Stepped(Far)) => Self::Descent,
-            (_, NewWeights(_)) | (Self::Descent | Self::Range, Stepped(_)) => Self::Range,
+            (_, NewWeights(_)) | (Self::Descent, Stepped(_)) | (Self::Range, Stepped(Far)) => Self::Range,
             (Self::Centre, Stepped(Settled)) => Self::Ended(Stop::Converged),
-            (Self::Centre, Stepped(_)) => Self::Centre,
+            (Self::Range | Self::Centre, Stepped(_)) => Self::Centre,
         }
     }
 }
@@ -70,7 +70,8 @@ mod tests {
     #[test]
     fn a_fit_descends_then_finds_its_range_and_then_its_centre() {
         assert_eq!(after(Phase::Descent, &[Stepped(Far), RangeSettled, Stepped(Far)]), Phase::Descent);
-        assert_eq!(after(Phase::Descent, &[Stepped(Near), Stepped(Settled), Stepped(Far)]), Phase::Range);
+        assert_eq!(after(Phase::Descent, &[Stepped(Near), NewWeights(Near), Stepped(Far)]), Phase::Range);
+        assert_eq!(after(Phase::Descent, &[Stepped(Near), Stepped(Settled)]), Phase::Centre);
         assert_eq!(after(Phase::Range, &[RangeSettled, Stepped(Far), Stepped(Near)]), Phase::Centre);
         assert_eq!(after(Phase::Arrival, &[NewWeights(Far), RangeSettled, Stepped(Settled)]), CONVERGED);
     }

@@ -2,7 +2,6 @@
 
 use super::curvature;
 use super::phase::{Outcome, Phase};
-use super::relaxation::Relaxation;
 use super::scales::{self, Scales};
 use super::state::State;
 use crate::inference::linearised::Linearised;
@@ -16,7 +15,9 @@ impl State {
         posterior: &mut dyn Linearised,
     ) -> Result<()> {
         let estimate = &mut self.estimate;
-        let wanted = if self.phase == Phase::Range && target.priors.learns_range() && !self.holds_range {
+        // A search for the range is costly, so it waits for the local scales.
+        let is_due = self.phase == Phase::Range && self.scale_rounds == 0;
+        let wanted = if is_due && target.priors.learns_range() && !self.holds_range {
             let (best, ridge) = posterior.best_range(estimate.effective_in_field)?;
             estimate.ridge = ridge;
             best
@@ -24,7 +25,7 @@ impl State {
             posterior.best_precisions()?
         };
         let hyper = self.relaxation.follow(target, &estimate.hyper, wanted);
-        // A search is costly, and one more would only move the range within its own uncertainty.
+        // One more search would only move the range within its own uncertainty.
         let stride = hyper.shape().range.abs_diff(estimate.hyper.shape().range);
         let has_range_settled = f64::from(stride) <= estimate.ridge.spread;
         posterior.move_to(&hyper);
@@ -69,14 +70,13 @@ impl State {
             self.wanted.shift(Precision::Prior, precision_factor.ln());
         }
         self.scale_rounds -= 1;
-        self.relaxation = Relaxation::default();
         Ok(())
     }
 
-    /// Estimates the mesh's error if that is due, and returns whether it has changed enough to change the fit.
-    pub(super) fn revise_mesh_error(&mut self, target: &Target, accuracy: Accuracy) -> Result<bool> {
+    /// Estimates the mesh's error if that is due, and returns the share of the measurements whose weight it has changed.
+    pub(super) fn revise_mesh_error(&mut self, target: &Target, accuracy: Accuracy) -> Result<f64> {
         let Some(estimator) = target.mesh_error.filter(|_| self.mesh_error_rounds > 0) else {
-            return Ok(false);
+            return Ok(0.0);
         };
         let data = target.data;
         let Errors { values, variances } = estimator.at(&self.estimate.mean, accuracy)?;
@@ -86,9 +86,9 @@ impl State {
             noise / (noise + error)
         };
         let shares: Vec<f64> = variances.into_iter().enumerate().map(share).collect();
-        let has_changed = target.options.weights_differ(&shares, &data.noise_shares);
-        self.mesh_error_rounds = if has_changed { self.mesh_error_rounds - 1 } else { 0 };
+        let changed = target.options.unsettled_share(&shares, &data.noise_shares);
+        self.mesh_error_rounds = if changed > 0.0 { self.mesh_error_rounds - 1 } else { 0 };
         self.estimate.adaptation.noise_shares = shares;
-        Ok(has_changed)
+        Ok(changed)
     }
 }

@@ -12,7 +12,7 @@ use crate::inference::linearised::{self, Evidence, Purpose};
 use crate::inference::target::Point;
 use crate::inference::target::adaptation::Adapted;
 use crate::inference::target::hyperprior;
-use crate::inference::{Result, Target};
+use crate::inference::{Options, Result, Target};
 use crate::model::{Accuracy, Precision};
 
 /// What a mesh is fitted for.
@@ -69,12 +69,16 @@ pub fn advance(plain: &Target, from: &State, goal: Goal) -> Result<(State, f64)>
     if has_failed && from.is_precise {
         state.enter(Outcome::Stuck);
     } else if length == 1.0 || step_size <= options.near || state.inner_steps >= options.inner_steps {
-        let mut distance = state.distance(target, goal, step_size);
-        if distance != Distance::Far && state.scale_rounds > 0 {
+        let distance = state.distance(target, goal, step_size);
+        // Once begun, the revisions of the scales follow each other, since one step takes up most of each.
+        let revises_scales = state.scale_rounds > 0
+            && (distance != Distance::Far || state.scale_rounds < options.scale_rounds);
+        if revises_scales {
             state.revise_scales(target, &*posterior)?;
-            distance = Distance::Near;
         }
-        state.close_round(target, goal, distance, &evidence.doubts, accuracy)?;
+        let distance = if revises_scales { Distance::Near } else { distance };
+        let changed = state.revise_weights(target, goal, distance, &evidence.doubts, accuracy)?;
+        state.close_round(distance, if revises_scales { 1.0 } else { changed }, options);
     }
     drop(posterior);
     state.last_rows = last_rows.into_inner();
@@ -107,21 +111,22 @@ impl State {
         }
     }
 
-    fn close_round(
+    /// Revises the mesh's error or else the outliers, and returns the share of the weights that have changed.
+    fn revise_weights(
         &mut self,
         target: &Target,
         goal: Goal,
         distance: Distance,
         doubts: &[f64],
         accuracy: Accuracy,
-    ) -> Result<()> {
-        self.inner_steps = 0;
+    ) -> Result<f64> {
         let is_impatient = self.steps > target.options.patience;
         // The mesh's error comes first, or else it would pass for outliers.
-        if (distance != Distance::Far || is_impatient) && self.revise_mesh_error(target, accuracy)? {
-            self.relaxation = Relaxation::default();
-            self.enter(Outcome::NewWeights(distance));
-            return Ok(());
+        if distance != Distance::Far || is_impatient {
+            let changed = self.revise_mesh_error(target, accuracy)?;
+            if changed > 0.0 {
+                return Ok(changed);
+            }
         }
         // A new range or correction moves the field, and a measurement that it has yet to follow would pass for an outlier.
         let look = match (self.phase, distance) {
@@ -130,16 +135,23 @@ impl State {
             _ if is_impatient => Look::Closely,
             _ => Look::Away,
         };
-        let have_outliers_changed =
-            target.is_robust && self.screen.revise(target, &mut self.estimate, doubts, look);
+        let changed =
+            if target.is_robust { self.screen.revise(target, &mut self.estimate, doubts, look) } else { 0.0 };
+        self.mesh_error_rounds = self.mesh_error_rounds.max(usize::from(changed > 0.0));
         // Most outliers of a coarse mesh are its own errors, and not worth many steps.
-        if have_outliers_changed && (goal == Goal::Centre || !is_impatient) {
+        Ok(if goal == Goal::Centre || !is_impatient { changed } else { 0.0 })
+    }
+
+    /// `changed` is the share of the problem that the round has changed.
+    fn close_round(&mut self, distance: Distance, changed: f64, options: &Options) {
+        self.inner_steps = 0;
+        if changed > 0.0 {
             self.relaxation = Relaxation::default();
-            self.mesh_error_rounds = self.mesh_error_rounds.max(1);
-            self.enter(Outcome::NewWeights(distance));
-        } else {
-            self.enter(Outcome::Stepped(distance));
         }
-        Ok(())
+        self.enter(match distance {
+            _ if changed > options.few_weights => Outcome::NewWeights(distance),
+            Distance::Settled if changed > 0.0 => Outcome::Stepped(Distance::Near),
+            _ => Outcome::Stepped(distance),
+        });
     }
 }

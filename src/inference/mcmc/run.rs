@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::chains::Iterate;
 use super::landscape::Landscape;
-use super::mixing::{Mixing, diagnose};
+use super::mixing::Mixing;
 use super::samples::Samples;
 use super::state::{Chains, State};
 use crate::inference::journal::{Progress, Stage};
@@ -14,6 +14,7 @@ use crate::inference::posterior::statistics::{Statistics, Tally};
 use crate::inference::target::hyperprior;
 use crate::inference::target::side_by_side::NARROW;
 use crate::inference::{Covariance, Estimate, Event, Fit, Form, Journal, Parameters, Result, Stop, Target};
+use crate::linalg::chains::diagnose;
 use crate::linalg::{self, Mat, parallel, runs};
 use crate::model::{Accuracy, BlindSquares, Hyper, Shape, tasks};
 

@@ -1,10 +1,10 @@
 //! The chains against quadrature and importance sampling, and their diagnostics against a process whose correlation is known.
 
 use super::landscape::Landscape;
-use super::mixing::diagnose;
 use crate::inference::linearised::data_space::{Linear, Rows, Walk};
 use crate::inference::target::hyperprior;
 use crate::inference::{Target, linearised};
+use crate::linalg::chains::diagnose;
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Mat};
 use crate::model::{Accuracy, Hyper, PriorFamily, RANGE_STEPS, Shape};

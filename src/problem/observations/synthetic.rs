@@ -8,12 +8,13 @@ use super::signal::signal;
 use crate::config::{Located, MeshSource, Points};
 use crate::fem::Space;
 use crate::fem::locate::Locator;
-use crate::flow::NodalFlow;
+use crate::flow::Flow;
 use crate::io::observations::{Observations, Quantity};
+use crate::linalg::Mat;
 use crate::linalg::random::{Purpose, Stream};
 use crate::mesh::Point;
 use crate::mesh::generate::Shell;
-use crate::model::Accuracy;
+use crate::model::{Accuracy, Model};
 use crate::problem::files::read_named;
 use crate::problem::flow::coefficients;
 use crate::problem::flow::placement::{self, Placement};
@@ -93,24 +94,17 @@ pub fn quantities(words: &[String], dim: usize) -> Result<Vec<Quantity>> {
     }
 }
 
-/// Sets a table's values to what the true field gives, with every learned coefficient at its guess. Returns each
-/// experiment's flow, and the most iterations that one took.
-pub(in crate::problem) fn fill_in(
+/// The flow that predicts a table, and the unknowns of the true field, with every learned coefficient at its guess.
+pub(in crate::problem) fn true_flow(
     domain: &Domain,
-    table: &mut Observations,
-    tolerance: f64,
+    table: &Observations,
     notes: Notes,
-) -> Result<(Vec<NodalFlow>, usize)> {
+) -> Result<(Flow, Vec<f64>)> {
     let unknowns = &coefficients::unknowns(&domain.config, &domain.space.mesh, &Observations::default())?;
     let setting = Setting { config: &domain.config, space: &domain.space, unknowns };
     setting.describe(Placement::Strict(notes))?;
     let truth = unknowns.with_guesses(domain.required_truth()?);
-    let (values, flows, iterations) =
-        setting.model(table, Placement::Strict(notes))?.solve_fully(&truth, Accuracy::uniform(tolerance))?;
-    for (measurement, value) in table.measurements.iter_mut().zip(values) {
-        measurement.value = value;
-    }
-    Ok((flows, iterations))
+    Ok((setting.model(table, Placement::Strict(notes))?, truth))
 }
 
 /// The domain on which the data are computed, unless that is the fitted one. Data that share the fit's mesh share its errors
@@ -143,12 +137,9 @@ pub(in crate::problem) fn measure(
         )));
     }
     let finer = finer(domain)?;
-    fill_in(
-        finer.as_ref().unwrap_or(domain),
-        &mut table,
-        (ERROR_SHARE / snr).clamp(TIGHTEST, LOOSEST),
-        &mut drop,
-    )?;
+    let (flow, truth) = true_flow(finer.as_ref().unwrap_or(domain), &table, &mut drop)?;
+    let accuracy = Accuracy::uniform((ERROR_SHARE / snr).clamp(TIGHTEST, LOOSEST));
+    table.set_values(flow.predict(&Mat::of(truth), accuracy)?.values());
     let noise =
         Stream::new(domain.config.seed, Purpose::SyntheticNoise).normal(table.measurements.len(), 0, 1);
     let sigmas = Quantity::ALL.map(|quantity| {
