@@ -70,7 +70,12 @@ fn points_and_regions_have_the_dense_intervals() {
         space.mesh.nodes.iter().map(|node| simpson(node[0], 0.5) * simpson(node[1], 1.0) / 288.0).collect();
     let all = Mat::from_fn(13, 81, |i, j| if i < 12 { rows[(i, j)] } else { half[j] });
     let means = &all * column(&mean);
-    let variances = &all * &covariance * all.transpose();
+    let mut variances = &all * &covariance * all.transpose();
+    // A point has the detail within its cell too, and an average does not.
+    let detail = outcome.problem.unresolved_variances(&outcome.fit.estimate);
+    for (i, location) in locations.iter().enumerate() {
+        variances[(i, i)] += detail[space.mesh.cell(location.cell)[4] as usize];
+    }
 
     let mut answers = ask(&outcome, 100, |inquiry| inquiry.field_at(&points()));
     answers.extend(ask(&outcome, 100, |inquiry| inquiry.region_averages(&["x < 0.5".into()])));

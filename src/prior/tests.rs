@@ -7,8 +7,10 @@ use crate::fem::Space;
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Mat, SolveError, cg, sparse};
 use crate::mesh::generate::cuboid;
-use crate::model::{Gaussian, Generated, PriorFamily, Revision, Shape};
-use crate::testing::{assert_close, assert_sampled_from, inverse, matrix_of, normals, warped};
+use crate::model::{Gaussian, Generated, Hyper, PriorFamily, Revision, Shape};
+use crate::testing::{
+    SQUARE, assert_close, assert_sampled_from, inverse, matrix_of, normals, problem, warped,
+};
 
 fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> Priors {
     let correlation = Correlation::Range(ranges.to_vec());
@@ -180,5 +182,28 @@ fn a_block_is_the_flattest_of_the_fields_that_differ_from_it_by_smooth_waves() {
         let field = block + &waves * &added;
         let found = prior(&space, Kind::Spde, &[0.5], true).flattest(field.values(), &waves).unwrap();
         assert_close(&found, &(added * -1.0), 0.02);
+    }
+}
+
+#[test]
+fn the_waves_that_a_mesh_cannot_hold_are_the_tail_of_the_spectrum() {
+    use std::f64::consts::PI;
+
+    for (cells, dim) in [("mesh.cells=[4, 4]", 2), ("mesh.cells=[4, 4, 4]", 3)] {
+        let synthetic = "observations.synthetic.points=4";
+        let problem = problem(SQUARE, &[cells, synthetic, "prior.sigma=2"]);
+        let shape = Shape::default();
+        let precision = problem.priors.fixed_precision(shape).unwrap();
+        let found = problem.priors.unresolved_variances(&Hyper::new(shape, precision, &[]));
+        // The mesh has eight nodes along each axis for each period, and so holds that many waves within a ball.
+        let ball = if dim == 2 { PI } else { 4.0 * PI / 3.0 };
+        let shortest = 2.0 * PI * 8.0 / ball.powf(f64::from(dim).recip());
+        let kappa2 = 8.0 * (2.0 - f64::from(dim) / 2.0) / 0.7f64.powi(2);
+        let beyond = |least: f64| -> f64 {
+            let wavenumbers = (0..20_000).map(|step| least * (1e-3 * (f64::from(step) + 0.5)).exp());
+            wavenumbers.map(|k| k.powi(dim) / (kappa2 + k * k).powi(2)).sum()
+        };
+        let expected = 4.0 * beyond(shortest) / beyond(1e-2);
+        assert!((found[0] / expected - 1.0).abs() < 0.01, "{} against {expected}", found[0]);
     }
 }

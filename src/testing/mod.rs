@@ -10,7 +10,8 @@ use proptest::test_runner::{Config as Cases, RngSeed};
 
 use crate::config::Config;
 use crate::fem::Space;
-use crate::inference::{Form, Journal};
+use crate::inference::laplace::Approximation;
+use crate::inference::{Estimate, Form, Journal};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Batch, Mat, dense};
 use crate::mesh::generate::cuboid;
@@ -107,8 +108,14 @@ pub fn problem(text: &str, overrides: &[&str]) -> Problem<'static> {
     Problem::new(Config::load(file.path(), &overrides).unwrap(), &mut drop).unwrap()
 }
 
+/// Its standard deviations leave out the detail within the cells, so that they are those of its covariance.
 pub fn solve(problem: Problem) -> Outcome {
-    crate::analysis::complete(problem, Journal::new(&mut (), None)).unwrap()
+    let mut outcome = crate::analysis::complete(problem, Journal::new(&mut (), None)).unwrap();
+    let unresolved = outcome.problem.unresolved_variances(&outcome.fit.estimate);
+    for (std, variance) in outcome.fit.statistics.std.iter_mut().zip(unresolved) {
+        *std = (*std * *std - variance).max(0.0).sqrt();
+    }
+    outcome
 }
 
 /// A model that cannot solve for the fields that `fails` picks.
@@ -176,11 +183,24 @@ pub fn dense_laplace(problem: &Problem, field: &[f64], hyper: &Hyper) -> Mat {
     inverse(&hessian)
 }
 
-/// The centre of a `laplace` result, and the dense covariance there at its most probable hyperparameters.
+/// How far a fit's mean would move if the mesh had no error.
+pub fn dense_mesh_shift(Outcome { problem, fit, .. }: &Outcome, centre: &[f64]) -> Mat {
+    let Estimate { hyper, adaptation, .. } = &fit.estimate;
+    let mut errors = adaptation.mesh_errors.clone();
+    errors.resize(problem.data.values.len(), 0.0);
+    let errors = adaptation.blind.iter().fold(Mat::of(errors), |errors, blind| blind.unexplained(errors));
+    let weighted = errors.scaled_rows(&problem.target().row_precisions(hyper.noise()));
+    dense_laplace(problem, centre, hyper) * (jacobian(problem, centre).transpose() * weighted)
+}
+
+/// The centre of a `laplace` result, and the dense covariance there at its most probable hyperparameters, with the mesh's error.
 pub fn dense_at_centre(outcome: &Outcome) -> (Vec<f64>, Mat) {
-    let Form::Laplace(approximation) = &outcome.fit.form else { panic!("not a Laplace posterior") };
+    let Form::Laplace(Approximation { centre, .. }) = &outcome.fit.form else {
+        panic!("not a Laplace posterior")
+    };
+    let shift = dense_mesh_shift(outcome, centre);
     (
-        approximation.centre.clone(),
-        dense_laplace(&outcome.problem, &approximation.centre, &outcome.fit.estimate.hyper),
+        centre.clone(),
+        dense_laplace(&outcome.problem, centre, &outcome.fit.estimate.hyper) + &shift * shift.transpose(),
     )
 }

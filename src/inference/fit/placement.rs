@@ -42,7 +42,7 @@ fn place(target: &Target, hyper: &Hyper, centre: &[f64], directions: &Mat) -> Re
     let shift = dense::product(directions.view(), amounts.view()).into_values();
     // The shift is how far the flattest field lies from the smoothest. Where those two disagree, both are often wrong.
     let unknown = (options.blind_share_of_spread * spread(target, flattest.values()))
-        .hypot(options.hidden_spread * extent(target, flattest.values()))
+        .hypot(options.hidden_spread[target.prior().dim() - 2] * extent(target, flattest.values()))
         .hypot(spread(target, &shift));
     Ok((directions.clone().scaled(unknown), shift))
 }

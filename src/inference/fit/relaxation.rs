@@ -48,7 +48,10 @@ impl Relaxation {
         self.last.resize(precisions.len(), (1.0, 0.0));
         for (precision, (share, last)) in precisions.into_iter().zip(&mut self.last) {
             let change = to.logarithm(precision) - from.logarithm(precision);
-            *share = aitken(target.options, *share, change / std::mem::replace(last, change));
+            // A negligible revision cannot have caused the next one.
+            let ratio = if last.abs() < target.options.settled_change { 0.0 } else { change / *last };
+            *share = aitken(target.options, *share, ratio);
+            *last = change;
             to.shift(precision, (*share * change).clamp(-LONGEST_CHANGE, LONGEST_CHANGE) - change);
         }
         to

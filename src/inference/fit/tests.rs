@@ -4,9 +4,9 @@ use super::phase::Phase;
 use super::{Goal, State, curvature, round};
 use crate::inference::linearised::{self, Purpose};
 use crate::inference::options::ByMesh;
-use crate::inference::{Estimate, Journal, Options, Result, Stop, Target};
+use crate::inference::{Estimate, Journal, Options, Result, Stop, Target, infer};
 use crate::linalg::{self, Batch, Mat};
-use crate::model::{Accuracy, ForwardModel, Hyper, ModelError};
+use crate::model::{Accuracy, Adapter, Data, ForwardModel, Hyper, ModelError};
 use crate::testing::{
     FIXED, Fragile, SOLVERS, SQUARE, assert_close, column, dense_at_centre, dense_laplace, dense_prior,
     jacobian, problem, solve,
@@ -39,7 +39,8 @@ fn the_fit_stops_where_the_gradient_balances_that_of_the_volume() {
         let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]", solver]));
         let problem = &outcome.problem;
         let estimate = &outcome.fit.estimate;
-        let (centre, covariance) = dense_at_centre(&outcome);
+        let (centre, _) = dense_at_centre(&outcome);
+        let covariance = dense_laplace(problem, &centre, &estimate.hyper);
         let size = centre.len();
         let jacobian = jacobian(problem, &centre);
         let weights = problem.target().row_precisions(estimate.hyper.noise());
@@ -85,9 +86,7 @@ fn the_probes_leave_little_noise_in_the_centre_of_a_fit_to_heads() {
         let [first, second] = [1, 2].map(|seed| {
             let target = Target { seed, ..problem.target() };
             let settings = &problem.config.inference;
-            crate::inference::infer(&target, Vec::new(), settings, &mut Journal::new(&mut (), None))
-                .unwrap()
-                .statistics
+            infer(&target, Vec::new(), settings, &mut Journal::new(&mut (), None)).unwrap().statistics
         });
         let difference = (column(&first.mean) - column(&second.mean)).norm() / column(&first.std).norm();
         assert!(difference < 0.1, "{solver}: the means are {difference} standard deviations apart");
@@ -131,16 +130,12 @@ impl ForwardModel for WrongSign {
 #[test]
 fn a_failed_line_search_is_no_convergence() {
     let problem = problem(SQUARE, &FIXED);
-    let data = crate::model::Data::uniform(vec![1.0], Some(400.0));
+    let data = Data::uniform(vec![1.0], Some(400.0));
     let mut model = WrongSign;
-    let target = crate::inference::Target {
-        model: &crate::model::Adapter::new(&mut model, 1),
-        data: &data,
-        ..problem.target()
-    };
+    let target = Target { model: &Adapter::new(&mut model, 1), data: &data, ..problem.target() };
     let mut monitor = ();
-    let mut journal = crate::inference::Journal::new(&mut monitor, None);
-    let fit = crate::inference::infer(&target, Vec::new(), &problem.config.inference, &mut journal).unwrap();
+    let mut journal = Journal::new(&mut monitor, None);
+    let fit = infer(&target, Vec::new(), &problem.config.inference, &mut journal).unwrap();
     assert!(fit.estimate.stop == Stop::Stalled && journal.history.len() == 2);
 }
 

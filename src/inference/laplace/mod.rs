@@ -7,5 +7,5 @@ mod state;
 mod tests;
 
 pub use mixture::Mixture;
-pub(super) use sampling::statistics;
+pub use sampling::statistics;
 pub use state::{Approximation, State};

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use super::{Approximation, Mixture};
 use crate::inference::linearised::Budget;
-use crate::inference::{Covariance, HessianSolver, InferenceError, Journal, Options, Stop, Target};
+use crate::inference::{
+    Covariance, Form, HessianSolver, InferenceError, Journal, Options, Stop, Target, infer,
+};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Batch, Mat, SolveError};
 use crate::model::{
@@ -13,7 +15,7 @@ use crate::model::{
 use crate::prior::Blocks;
 use crate::testing::{
     DENSE, FIXED, SOLVERS, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre, dense_laplace,
-    inverse, jacobian, normals, problem, solve,
+    dense_mesh_shift, inverse, jacobian, normals, problem, solve,
 };
 
 const VELOCITIES_ONLY: [&str; 2] =
@@ -86,7 +88,7 @@ fn a_box_starts_on_coarser_ones_and_ends_as_the_refinement_of_one_does() {
 }
 
 #[test]
-fn a_mixture_has_the_covariance_within_its_components_and_between_them() {
+fn a_mixture_has_the_covariance_within_its_components_between_them_and_of_the_meshs_error() {
     for (solver, tolerance) in SOLVERS.into_iter().zip([1e-3, 0.03]) {
         let outcome = solve(problem(SQUARE, &["prior.range=learn", solver, "inference.variance_samples=16"]));
         let problem = &outcome.problem;
@@ -104,12 +106,13 @@ fn a_mixture_has_the_covariance_within_its_components_and_between_them() {
             jacobian.transpose() * Mat::from_fn(weights.len(), 1, |row, _| weights[row] * data[(row, 0)]);
         let [first, second] = [0, 1].map(|index| dense_laplace(problem, &centre, &components[index]));
         let half = (&first - &second) * pull / 2.0;
+        let moved = dense_mesh_shift(&outcome, &centre);
         let mixture =
             Mixture::new(&problem.target(), &outcome.fit.estimate, &Approximation { centre, components })
                 .unwrap();
         assert_close(
             &mixture.apply(&Mat::identity(81)).unwrap(),
-            &((first + second) / 2.0 + &half * half.transpose()),
+            &((first + second) / 2.0 + &half * half.transpose() + &moved * moved.transpose()),
             tolerance,
         );
     }
@@ -120,14 +123,8 @@ fn with_nothing_to_learn_there_is_one_component() {
     let outcome = solve(problem(SQUARE, &FIXED));
     assert!(outcome.summary.parameters.is_empty() && outcome.fit.estimate.stop == Stop::Converged);
     let (_, covariance) = dense_at_centre(&outcome);
-    let errors: Vec<f64> = outcome
-        .fit
-        .statistics
-        .std
-        .iter()
-        .enumerate()
-        .map(|(i, std)| std / covariance[(i, i)].sqrt() - 1.0)
-        .collect();
+    let errors =
+        Vec::from_iter((0..81).map(|i| outcome.fit.statistics.std[i] / covariance[(i, i)].sqrt() - 1.0));
     assert!(linalg::mean(&errors).abs() < 0.02);
 }
 
@@ -277,16 +274,9 @@ fn both_solvers_infer_a_second_field_with_a_prior_of_its_own() {
             hessian_solver,
             ..first.target()
         };
-        let fit = crate::inference::infer(
-            &target,
-            Vec::new(),
-            &first.config.inference,
-            &mut Journal::new(&mut (), None),
-        )
-        .unwrap();
-        let crate::inference::Form::Laplace(approximation) = &fit.form else {
-            panic!("not a Laplace posterior")
-        };
+        let settings = &first.config.inference;
+        let fit = infer(&target, Vec::new(), settings, &mut Journal::new(&mut (), None)).unwrap();
+        let Form::Laplace(approximation) = &fit.form else { panic!("not a Laplace posterior") };
         assert_close(&column(&fit.estimate.mean), &mean, 0.01);
         let mixture = Mixture::new(&target, &fit.estimate, approximation).unwrap();
         assert_close(&mixture.apply(&Mat::identity(162)).unwrap(), &covariance, 5e-3);

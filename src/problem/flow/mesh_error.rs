@@ -109,7 +109,7 @@ mod tests {
             model: &*problem.model,
             observations: &problem.observations,
         };
-        for other in [Other::Finer, Other::Coarser(parent)] {
+        for other in [Other::Finer, Other::Coarser(Box::new(parent))] {
             let is_finer = matches!(other, Other::Finer);
             let Errors { values, variances } = TwoMeshes::new(own, other, true).at(truth, accuracy).unwrap();
             assert!(!is_finer || linalg::relative_distance(&values, &errors) < 0.5);

@@ -24,14 +24,14 @@ const DETAILED_FIELDS: usize = 4;
 #[derive(Clone)]
 pub enum Other {
     Finer,
-    Coarser(Coarse),
+    Coarser(Box<Coarse>),
 }
 
 impl Other {
     /// `None` if the mesh is too large to refine and has no coarser one.
     pub fn than(space: &Space, coarser: Option<&Coarse>) -> Option<Self> {
         let is_small = space.node_count() << space.dim() <= MOST_NODES[space.dim() - 2];
-        if is_small { Some(Self::Finer) } else { coarser.cloned().map(Self::Coarser) }
+        if is_small { Some(Self::Finer) } else { coarser.cloned().map(Box::new).map(Self::Coarser) }
     }
 }
 
