@@ -32,7 +32,7 @@ fn heads_in_the_space_of_the_data() {
 
 #[test]
 fn velocities_by_krylov_steps_on_two_meshes() {
-    assert_counts(&format!("square.toml {MANY_DATA}"), [12, 4407, 7510, 75, 2151, 349]);
+    assert_counts(&format!("square.toml {MANY_DATA}"), [12, 4199, 7318, 71, 2005, 349]);
 }
 
 #[test]

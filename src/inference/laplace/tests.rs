@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Approximation, Mixture};
 use crate::inference::linearised::Budget;
 use crate::inference::{
-    Covariance, Form, HessianSolver, InferenceError, Journal, Options, Stop, Target, infer,
+    Covariance, Estimate, Form, HessianSolver, InferenceError, Journal, Options, Stop, Target, infer,
 };
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{self, Batch, Mat, SolveError};
@@ -13,6 +13,7 @@ use crate::model::{
     Adapter, Data, ForwardModel, Hyper, Level, ModelError, Precision, Prior, PriorFamily, Shape, Unknowns,
 };
 use crate::prior::Blocks;
+use crate::result::Outcome;
 use crate::testing::{
     DENSE, FIXED, SOLVERS, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre, dense_laplace,
     dense_mesh_shift, inverse, jacobian, normals, problem, solve,
@@ -20,6 +21,15 @@ use crate::testing::{
 
 const VELOCITIES_ONLY: [&str; 2] =
     ["observations.synthetic.quantities=['velocity']", "flow.boundary.xmin.pressure=0"];
+
+/// A fit as one Gaussian on a mesh without error, and its dense covariance.
+fn single_gaussian(outcome: &Outcome) -> (Estimate, Approximation, Mat) {
+    let mut estimate = outcome.fit.estimate.clone();
+    estimate.adaptation.mesh_errors.clear();
+    let (centre, _) = dense_at_centre(outcome);
+    let exact = dense_laplace(&outcome.problem, &centre, &estimate.hyper);
+    (estimate.clone(), Approximation { centre, components: vec![estimate.hyper] }, exact)
+}
 
 #[test]
 fn both_solvers_give_the_dense_covariance_and_draw_from_it() {
@@ -36,10 +46,8 @@ fn both_solvers_give_the_dense_covariance_and_draw_from_it() {
             let outcome =
                 solve(problem(SQUARE, &[options, &[solver, "inference.variance_samples=16"]].concat()));
             assert_eq!(outcome.problem.level.is_held(), held);
-            let estimate = &outcome.fit.estimate;
-            let (centre, exact) = dense_at_centre(&outcome);
-            let single = Approximation { centre, components: vec![estimate.hyper.clone()] };
-            let mixture = Mixture::new(&outcome.problem.fitted_target(), estimate, &single).unwrap();
+            let (estimate, single, exact) = single_gaussian(&outcome);
+            let mixture = Mixture::new(&outcome.problem.fitted_target(), &estimate, &single).unwrap();
             assert_close(&mixture.apply(&Mat::identity(81)).unwrap(), &exact, 5e-3);
             let stream = Stream::new(0, Purpose::PosteriorSample);
             assert_sampled_from(&mixture.draw(stream, 0..DRAWS).unwrap(), &exact);
@@ -151,12 +159,11 @@ fn the_data_space_answers_where_conjugate_gradients_fail_if_it_fits_in_memory() 
         SQUARE,
         &[&FIXED[..], &[SOLVERS[1], "observations.synthetic.quantities=['velocity']"]].concat(),
     ));
-    let (centre, exact) = dense_at_centre(&outcome);
-    let single = Approximation { centre, components: vec![outcome.fit.estimate.hyper.clone()] };
+    let (estimate, single, exact) = single_gaussian(&outcome);
     let options = Options { most_iterations: 1, ..Options::DEFAULT };
     let mixture = |spare_bytes: f64| {
         let target = Target { options: &options, spare_bytes, ..outcome.problem.target() };
-        Mixture::new(&target, &outcome.fit.estimate, &single).unwrap()
+        Mixture::new(&target, &estimate, &single).unwrap()
     };
     let stream = Stream::new(0, Purpose::PosteriorSample);
     for failed in [mixture(0.0).apply(&Mat::identity(81)), mixture(0.0).draw(stream, 0..4)] {

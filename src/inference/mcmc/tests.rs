@@ -100,7 +100,9 @@ fn both_methods_integrate_over_the_hyperparameters_of_a_linear_model_as_quadratu
         }
     }
     let moments = sums.2 / sums.0;
-    for (method, tolerance) in [("inference.method=mcmc", 0.1), ("inference.method=laplace", 0.15)] {
+    // The mixture has heavy tails, so its default draws would add a few hundredths of noise.
+    let laplace = "inference={ method='laplace', variance_samples=16384 }";
+    for (method, tolerance) in [("inference.method=mcmc", 0.1), (laplace, 0.15)] {
         let outcome = solve(problem(SQUARE, &[&options[..], &[method]].concat()));
         let fit = &outcome.fit;
         let log_sigmas: Vec<f64> =
