@@ -76,7 +76,7 @@ impl Inquiry<'_> {
             let (name, position) = label(row);
             let Some(chains) = chains else {
                 let (mean, std) = moments[row];
-                let std = unresolved.get(row).map_or(std, |variance| std.hypot(variance.sqrt()));
+                let std = std.hypot(unresolved[row].sqrt());
                 return Answer::of_field(names, &name, position, mean, std, level);
             };
             let (nodes, weights) = sparse::row(rows, row);
@@ -114,7 +114,9 @@ impl Inquiry<'_> {
         let mesh = &space.mesh;
         let count = space.mesh.nodes_per_cell();
         let unknowns = &*self.outcome.problem.unknowns;
-        let average = |text: &String| -> Result<Vec<f64>> {
+        let in_cells = self.outcome.problem.unresolved_in_cells(&self.outcome.fit.estimate);
+        // The weight of each unknown, and the variance that the mesh is too coarse for.
+        let average = |text: &String| -> Result<(Vec<f64>, f64)> {
             let name = format!("--region '{text}'");
             let formula = Formula::parse(text).map_err(|error| Error::at(&name, error, ""))?;
             if mesh.is_upright && formula.uses_z() {
@@ -131,20 +133,26 @@ impl Inquiry<'_> {
                 ))),
                 volume => {
                     let mut sums = unknowns.with_guesses(&space.integrals(&weights));
+                    let mut unresolved = 0.0;
                     for (cell, weights) in weights.chunks(count).enumerate() {
-                        unknowns
-                            .offset_in(cell)
-                            .into_iter()
-                            .for_each(|index| sums[index as usize] += weights.iter().sum::<f64>());
+                        let inside: f64 = weights.iter().sum();
+                        unknowns.offset_in(cell).into_iter().for_each(|index| sums[index as usize] += inside);
+                        unresolved += (inside / volume).powi(2) * in_cells[cell];
                     }
-                    Ok(sums.into_iter().map(|weight| weight / volume).collect())
+                    Ok((sums.into_iter().map(|weight| weight / volume).collect(), unresolved))
                 }
             }
         };
-        let averages: Vec<Vec<f64>> = formulas.iter().map(average).collect::<Result<_>>()?;
+        let (averages, unresolved): (Vec<Vec<f64>>, Vec<f64>) =
+            formulas.iter().map(average).collect::<Result<_>>()?;
         let rows = sparse::from_rows((formulas.len(), unknowns.count()), |i, row| {
             row.extend((0..).zip(averages[i].iter().copied()).filter(|e| e.1 != 0.0))
         });
-        self.answers(&rows, ["mean_log_k", "geometric_mean_k"], &|row| (formulas[row].clone(), None), &[])
+        self.answers(
+            &rows,
+            ["mean_log_k", "geometric_mean_k"],
+            &|row| (formulas[row].clone(), None),
+            &unresolved,
+        )
     }
 }

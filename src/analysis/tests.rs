@@ -71,7 +71,10 @@ fn points_and_regions_have_the_dense_intervals() {
     let all = Mat::from_fn(13, 81, |i, j| if i < 12 { rows[(i, j)] } else { half[j] });
     let means = &all * column(&mean);
     let mut variances = &all * &covariance * all.transpose();
-    // A point has the detail within its cell too, and an average does not.
+    // A point has the detail within its cell too. The average has an eighth of that of each cell in the left half.
+    let in_cells = outcome.problem.unresolved_in_cells(&outcome.fit.estimate);
+    let left = (0..16).filter(|&cell| space.mesh.position(cell, [0.5; 3])[0] < 0.5);
+    variances[(12, 12)] += left.map(|cell| in_cells[cell] / 64.0).sum::<f64>();
     let detail = outcome.problem.unresolved_variances(&outcome.fit.estimate);
     for (i, location) in locations.iter().enumerate() {
         variances[(i, i)] += detail[space.mesh.cell(location.cell)[4] as usize];
