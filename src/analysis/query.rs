@@ -115,6 +115,8 @@ impl Inquiry<'_> {
         let count = space.mesh.nodes_per_cell();
         let unknowns = &*self.outcome.problem.unknowns;
         let in_cells = self.outcome.problem.unresolved_in_cells(&self.outcome.fit.estimate);
+        // A level that is held takes the domain's own average out of every other.
+        let held = f64::from(self.outcome.problem.level.is_held()) / space.weights.iter().sum::<f64>();
         // The weight of each unknown, and the variance that the mesh is too coarse for.
         let average = |text: &String| -> Result<(Vec<f64>, f64)> {
             let name = format!("--region '{text}'");
@@ -137,7 +139,8 @@ impl Inquiry<'_> {
                     for (cell, weights) in weights.chunks(count).enumerate() {
                         let inside: f64 = weights.iter().sum();
                         unknowns.offset_in(cell).into_iter().for_each(|index| sums[index as usize] += inside);
-                        unresolved += (inside / volume).powi(2) * in_cells[cell];
+                        let whole: f64 = space.of_cell(&space.weights, cell).iter().sum();
+                        unresolved += (inside / volume - held * whole).powi(2) * in_cells[cell];
                     }
                     Ok((sums.into_iter().map(|weight| weight / volume).collect(), unresolved))
                 }
