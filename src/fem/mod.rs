@@ -5,6 +5,8 @@ pub mod diffusion;
 mod dissection;
 pub mod locate;
 pub mod mass;
+mod neighbourhood;
+pub mod ramps;
 pub mod scatter;
 pub mod schwarz;
 mod space;

@@ -7,7 +7,7 @@ use super::Space;
 use crate::linalg::parallel;
 use crate::linalg::sparse::{self, Csr, Lists};
 use crate::mesh::reference::{corner_offset, corner_values};
-use crate::mesh::{Point, cofactors};
+use crate::mesh::{Mesh, Point, cofactors};
 
 /// The quadrature points lie this share of the way from the middle to the corners. The roughest functions then have the
 /// energy that they have in the quadratic space.
@@ -49,16 +49,19 @@ fn element(dim: usize, corners: &[Point], anisotropy: Point) -> ([[f64; 8]; 8], 
     (matrix, volume)
 }
 
+/// The corners of each subcell in turn.
+pub(super) fn corners(mesh: &Mesh) -> Vec<u32> {
+    let count = 1 << mesh.dim;
+    let of_subcell = |subcell: usize| mesh.corner_nodes(subcell / count, corner_offset(subcell % count), 1);
+    (0..mesh.cell_count() * count).flat_map(|subcell| of_subcell(subcell).into_iter().take(count)).collect()
+}
+
 /// The matrix of −∇·H∇ for the diagonal `anisotropy` of H, and each node's volume.
 pub fn laplacian(space: &Space, anisotropy: Point) -> (Csr, Vec<f64>) {
     let mesh = &space.mesh;
     let dim = space.dim();
     let count = 1 << dim;
-    let corners: Vec<u32> = (0..mesh.cell_count() << dim)
-        .flat_map(|subcell| {
-            mesh.corner_nodes(subcell >> dim, corner_offset(subcell % count), 1).into_iter().take(count)
-        })
-        .collect();
+    let corners = corners(mesh);
     let nodes_of = |subcell: usize| &corners[subcell * count..][..count];
     let elements = parallel::map(corners.len() / count, |subcell| {
         element(

@@ -9,7 +9,9 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
-use super::forward::{Blindness, Failure, Linearisation, Prediction, Structure};
+use super::forward::{
+    Accuracy, Blindness, Evaluation, Failure, Linearisation, Model, Prediction, Structure, Weigh,
+};
 use super::unknowns::Unknowns;
 use crate::linalg::dense::{self, Cholesky};
 use crate::linalg::{Mat, SolveError};
@@ -73,9 +75,36 @@ impl Blind {
         plain
     }
 
+    /// [`Model::evaluate`], with [`Blind::predictions`] for the model's own.
+    pub fn evaluate(
+        &self,
+        model: &dyn Model,
+        fields: &Mat,
+        accuracy: Accuracy,
+        weigh: Option<Weigh>,
+        measured: &[f64],
+    ) -> Result<Evaluation, Failure> {
+        let through = weigh.map(|weigh| {
+            move |index: usize, plain: &[f64]| {
+                let weights = weigh(index, self.predictions(Mat::of(plain), measured).values());
+                self.unexplained_transposed(Mat::of(weights)).into_values()
+            }
+        });
+        let plain = model.evaluate(fields, accuracy, through.as_ref().map(|weigh| weigh as Weigh))?;
+        Ok(Evaluation { values: self.predictions(plain.values, measured), ..plain })
+    }
+
     /// (Bᵀ·B)⁻¹.
     fn inverse_gram(&self) -> Result<Mat, SolveError> {
         Ok(gram_factor(dense::product(self.directions.transpose(), self.directions.view()))?.inverse())
+    }
+
+    /// Some fields, without their part along B.
+    pub fn seen(&self, mut fields: Mat) -> Result<Mat, SolveError> {
+        let overlaps = dense::product(self.directions.transpose(), fields.view());
+        let amounts = dense::product(self.inverse_gram()?.view(), overlaps.view());
+        dense::add_product(&mut fields, -1.0, self.directions.view(), amounts.view());
+        Ok(fields)
     }
 
     /// [`Blind::predictions`] for one with its Jacobian, of which `changes` is J·B.

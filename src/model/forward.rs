@@ -202,8 +202,22 @@ pub struct Errors {
     pub variances: Vec<f64>,
 }
 
+/// The ramps of a fitted field, on the finest mesh at hand.
+pub trait Edges {
+    /// Unknowns of that mesh, from the problem's own.
+    fn steepened(&self, unknowns: &[f64]) -> Mat;
+
+    fn predict(&self, steepened: &Mat, accuracy: Accuracy) -> Result<Mat, Failure>;
+
+    /// Back on the problem's mesh.
+    fn restricted(&self, steepened: &Mat) -> Mat;
+}
+
 pub trait MeshError {
     fn at(&self, unknowns: &[f64], accuracy: Accuracy) -> Result<Errors, Failure>;
+
+    /// Where a fitted field has ramps that stand for jumps, if it has any.
+    fn edges(&self, unknowns: &[f64]) -> Option<Box<dyn Edges + '_>>;
 }
 
 /// What the physics knows to be blind at one field.

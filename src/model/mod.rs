@@ -4,12 +4,14 @@
 mod blind;
 mod data;
 mod density;
+pub mod edges;
 mod forward;
 mod hyper;
 pub mod left_out;
 mod level;
 mod likelihood;
 mod prior;
+mod sizes;
 mod solver;
 pub mod tasks;
 mod unknowns;
@@ -19,8 +21,8 @@ pub use blind::{Blind, BlindSquares, gram_factor};
 pub use data::{Data, Group, discount};
 pub use density::{Density, Pull};
 pub use forward::{
-    Accuracy, Blindness, Effort, Errors, Evaluation, Failure, Linearisation, MeshError, Model, Prediction,
-    Structure, Weigh,
+    Accuracy, Blindness, Edges, Effort, Errors, Evaluation, Failure, Linearisation, MeshError, Model,
+    Prediction, Structure, Weigh,
 };
 pub use hyper::{Hyper, Precision, RANGE_STEP, RANGE_STEPS, Shape};
 pub use level::{Level, Projection};
@@ -29,6 +31,7 @@ pub use prior::{
     CONSTANT_SPREAD, Discretised, Gaussian, Generated, Preconditioned, Preconditioner, Prior, PriorFamily,
     Revision,
 };
+pub use sizes::Sizes;
 pub use solver::{SolveCounter, Solver, Solves, Stateless};
 pub use unknowns::{Law, Scalar, Unknowns};
 pub use user::{Adapter, ForwardModel, ModelError};

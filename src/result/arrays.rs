@@ -29,6 +29,7 @@ const BLIND_TERMS: &str = "posterior/blind/terms";
 const BLIND_SHIFT: &str = "posterior/blind/shift";
 const SCALES: &str = "posterior/local_scales";
 const MESH_ERRORS: &str = "posterior/mesh_errors";
+const EDGE_SHIFT: &str = "posterior/edge_shift";
 const NOISE_SHARES: &str = "posterior/noise_shares";
 
 fn put_hypers(store: &mut Store, name: &str, all: &[Hyper]) {
@@ -48,7 +49,7 @@ fn put_unless_empty<'a>(store: &mut Store<'a>, name: &str, values: &'a [f64]) {
 }
 
 fn put_adaptation<'a>(store: &mut Store<'a>, adaptation: &'a Adaptation) {
-    let Adaptation { blind, prior, noise_shares, mesh_errors } = adaptation;
+    let Adaptation { blind, prior, noise_shares, mesh_errors, edge_shift } = adaptation;
     let of_blind = blind.iter().flat_map(|Blind { directions, errors, fits }| {
         [(BLIND_DIRECTIONS, directions), (BLIND_ERRORS, errors), (BLIND_FITS, fits)]
     });
@@ -59,6 +60,7 @@ fn put_adaptation<'a>(store: &mut Store<'a>, adaptation: &'a Adaptation) {
     put_unless_empty(store, SCALES, &prior.scales);
     put_unless_empty(store, NOISE_SHARES, noise_shares);
     put_unless_empty(store, MESH_ERRORS, mesh_errors);
+    put_unless_empty(store, EDGE_SHIFT, edge_shift);
 }
 
 pub fn put_fit<'a>(store: &mut Store<'a>, Fit { estimate, form, parameters, .. }: &'a Fit) {
@@ -180,6 +182,7 @@ impl Arrays<'_> {
             },
             noise_shares: store.sized_or_empty(NOISE_SHARES, rows)?,
             mesh_errors: store.sized_or_empty(MESH_ERRORS, rows)?,
+            edge_shift: store.sized_or_empty(EDGE_SHIFT, dimension)?,
         })
     }
 

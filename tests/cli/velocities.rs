@@ -119,6 +119,34 @@ fn a_sharp_rim_gets_large_scales_and_no_outliers_while_a_wrong_value_is_found() 
 }
 
 #[test]
+fn two_flows_give_a_permeable_inclusion_its_contrast_and_an_interval_that_holds_it() {
+    let sandbox = Sandbox::new();
+    let flow = |axis: &str| {
+        let side = |name: &str| format!("boundary.{name}.pressure = '1 - {axis}'\n");
+        format!("[flow.experiments.{axis}]\n{}", ["xmin", "xmax", "ymin", "ymax"].map(side).concat())
+    };
+    let disc = "(x-0.45)^2+(y-0.55)^2<0.04";
+    let config = format!(
+        "mesh = {{ kind = 'box', cells = [20, 20] }}\ntruth.log_k = '2.3*({disc})'\n\
+         observations.synthetic = {{ points.grid = [26, 26], snr = 50, refinement = 3 }}\n{}{}",
+        flow("x"),
+        flow("y")
+    );
+    sandbox.write("disc.toml", config);
+    sandbox.json("infer disc.toml -o out");
+    let average = &sandbox.json(&format!("query out --region {disc}"))[0];
+    let [mean, lower, upper] = ["mean", "lower", "upper"].map(|name| number(&average[name]));
+    assert!(((mean - 2.3).exp() - 1.0).abs() < 0.25 && (lower..upper).contains(&2.3), "{average}");
+
+    // The fit itself, with its ramp, is too low.
+    let [centre, shift] = ["centre", "edge_shift"]
+        .map(|name| sandbox.dataset("out/posterior.h5", &format!("posterior/{name}")));
+    let nodes = sandbox.dataset("out/posterior.h5", "mesh/nodes");
+    let middle = nodes.chunks(2).position(|node| (node[0] - 0.45).hypot(node[1] - 0.55) < 1e-9).unwrap();
+    assert!(centre[middle] < 2.1 && shift[middle] > 0.1, "{} and {}", centre[middle], shift[middle]);
+}
+
+#[test]
 fn the_verdict_says_to_refine_a_mesh_that_errs_more_than_the_noise() {
     let sandbox = Sandbox::new();
     let coarse = infer(&sandbox, "--set mesh.cells=[4,4] --set observations.synthetic.refinement=3");

@@ -5,30 +5,11 @@
 
 use crate::inference::target::adaptation::{Adaptation, Adapted};
 use crate::inference::{Result, Target};
-use crate::linalg::{Mat, dense, quantile};
-use crate::model::{Blind, Hyper, Prediction, Revision, gram_factor};
+use crate::linalg::{Mat, dense};
+use crate::model::{Blind, Hyper, Prediction, Revision, Sizes, gram_factor};
 
 /// The tolerance of Q. An error in it moves the field along B by as much.
 const TOLERANCE: f64 = 1e-5;
-
-/// The volume average of a function of a field.
-fn average(target: &Target, field: &[f64], function: impl Fn(f64) -> f64) -> f64 {
-    let volumes = target.prior().volumes().iter().map(|volume| volume.abs());
-    volumes.clone().zip(field).map(|(volume, &x)| volume * function(x)).sum::<f64>() / volumes.sum::<f64>()
-}
-
-/// The standard deviation of a field over the domain.
-fn spread(target: &Target, field: &[f64]) -> f64 {
-    let level = average(target, field, |x| x);
-    average(target, field, |x| (x - level).powi(2)).sqrt()
-}
-
-/// The share of the domain in which a field departs from its background. For one inclusion, it is that one's share of the volume.
-fn extent(target: &Target, field: &[f64]) -> f64 {
-    let background = quantile(field[..target.unknowns().nodes].to_vec(), 0.5);
-    let squares = average(target, field, |x| (x - background).powi(2));
-    if squares > 0.0 { average(target, field, |x| (x - background).abs()).powi(2) / squares } else { 1.0 }
-}
 
 /// The terms, and the shift of the mean at which the prior pulls the flattest field neither way along them.
 fn place(target: &Target, hyper: &Hyper, centre: &[f64], directions: &Mat) -> Result<(Mat, Vec<f64>)> {
@@ -41,9 +22,10 @@ fn place(target: &Target, hyper: &Hyper, centre: &[f64], directions: &Mat) -> Re
         .solve(dense::product(pulls.transpose(), flattest.view()));
     let shift = dense::product(directions.view(), amounts.view()).into_values();
     // The shift is how far the flattest field lies from the smoothest. Where those two disagree, both are often wrong.
-    let unknown = (options.blind_share_of_spread * spread(target, flattest.values()))
-        .hypot(options.hidden_spread[target.prior().dim() - 2] * extent(target, flattest.values()))
-        .hypot(spread(target, &shift));
+    let sizes = Sizes::new(&target.prior().volumes()[..target.unknowns().nodes]);
+    let unknown = (options.blind_share_of_spread * sizes.spread(flattest.values()))
+        .hypot(options.hidden_spread[target.prior().dim() - 2] * sizes.extent(flattest.values()))
+        .hypot(sizes.spread(&shift));
     Ok((directions.clone().scaled(unknown), shift))
 }
 

@@ -8,7 +8,7 @@ use crate::inference::{Covariance, Estimate, Result, Target};
 use crate::linalg::deflation::Subspace;
 use crate::linalg::random::Stream;
 use crate::linalg::{self, Mat, dense};
-use crate::model::{Hyper, Prediction};
+use crate::model::{Hyper, Prediction, edges};
 
 pub struct Mixture<'a> {
     target: Target<'a>,
@@ -20,8 +20,9 @@ pub struct Mixture<'a> {
     pub(super) posterior: Box<dyn Linearised + 'a>,
     /// Each component's mean, less the mean of them all.
     offsets: Mat,
-    /// How far the mean would move if the mesh had no error. The draws lie this far to either side, in turn.
-    mesh_shift: Mat,
+    /// How far the mean would move if the mesh had no error, and how far it has moved for its edges, if it has. The draws lie
+    /// this far to either side, in turn.
+    mesh_shifts: Mat,
     /// The centre plus the mean of the components' means: the posterior mean, were the model linear.
     pub(super) linear_mean: Vec<f64>,
 }
@@ -43,11 +44,14 @@ impl<'a> Mixture<'a> {
             posterior.shifts(&components)?
         };
         let errors = Mat::of(&adaptation.mesh_errors[..]);
-        let mesh_shift = match target.blind {
-            _ if errors.nrows() == 0 => Mat::zeros(centre.len(), 1),
+        let mut mesh_shifts = match target.blind {
+            _ if errors.nrows() == 0 => Mat::zeros(centre.len(), 0),
             Some(blind) => posterior.gain(&blind.unexplained(errors), Need::Rough)?,
             None => posterior.gain(&errors, Need::Rough)?,
         };
+        if !adaptation.edge_shift.is_empty() {
+            mesh_shifts.append(Mat::of(&adaptation.edge_shift[..]).view());
+        }
         let average = Mat::of(shifts.row_sums()).scaled((components.len() as f64).recip());
         Ok(Self {
             target: *target,
@@ -55,20 +59,36 @@ impl<'a> Mixture<'a> {
             prediction,
             best: best.clone(),
             posterior,
-            mesh_shift,
+            mesh_shifts,
             offsets: shifts.shifted(-1.0, average.values()),
             linear_mean: average.shifted(1.0, centre).into_values(),
         })
     }
 
-    /// About the centre that a fit has found. Also returns samples of the hyperparameters' posterior.
-    pub(super) fn about(target: &Target<'a>, estimate: &Estimate) -> Result<(Self, Vec<Hyper>)> {
+    /// About the centre that a fit has found, which learns of its edges. Also returns samples of the hyperparameters' posterior.
+    pub(super) fn about(target: &Target<'a>, estimate: &mut Estimate) -> Result<(Self, Vec<Hyper>)> {
         let mut all = Vec::new();
-        let mixture = Self::with(target, &estimate.mean, estimate, |posterior| {
+        estimate.adaptation.edge_shift.clear();
+        let mut mixture = Self::with(target, &estimate.mean, estimate, |posterior| {
             let Integration { samples, components } = posterior.integrate(estimate)?;
             all = samples;
             Ok(components)
         })?;
+        let mesh = target.mesh_error.filter(|_| target.priors.is_adaptive());
+        if let Some(found) = mesh.and_then(|mesh| mesh.edges(&estimate.mean)) {
+            let accuracy = linearised::accuracy(target, &estimate.hyper);
+            let shift = edges::shift(&*found, target.solver, &estimate.mean, accuracy, |plain| {
+                let values =
+                    target.blind.iter().fold(plain, |all, blind| blind.predictions(all, &target.data.values));
+                let changes = values.shifted(-1.0, &mixture.prediction.values);
+                let drift = mixture.posterior.gain(&changes, Need::Rough)?;
+                // The prior's energy is a poor judge of the blind directions, and the placement has decided them.
+                Result::Ok(target.blind.iter().try_fold(drift, |drift, blind| blind.seen(drift))?)
+            })?;
+            let shift = target.projection().apply(shift);
+            mixture.mesh_shifts.append(shift.view());
+            estimate.adaptation.edge_shift = shift.into_values();
+        }
         Ok((mixture, all))
     }
 
@@ -89,15 +109,16 @@ impl<'a> Mixture<'a> {
         )))
     }
 
-    /// Adds a multiple of its component's offset, and of the mesh's shift, to each of the draws from `first` on.
-    fn offset(&self, draws: Mat, first: usize, factor: f64) -> Mat {
+    /// Adds a multiple of its component's offset, and of the mesh's shifts, to each of the draws from `first` on.
+    fn offset(&self, mut draws: Mat, first: usize, factor: f64) -> Mat {
         let offsets = &self.offsets;
         let components = Vec::from_iter(
             (first..first + draws.ncols()).map(|sample| component_of(sample, offsets.ncols())),
         );
-        let shift = self.mesh_shift.values();
-        let side = |sample: usize| if sample.is_multiple_of(2) { 1.0 } else { -1.0 };
-        draws.map(|i, j, draw| draw + factor * (offsets[(i, components[j])] + side(first + j) * shift[i]))
+        let side = |sample: usize, index: usize| if sample >> index & 1 == 0 { 1.0 } else { -1.0 };
+        let sides = Mat::from_fn(self.mesh_shifts.ncols(), draws.ncols(), |i, j| side(first + j, i));
+        dense::add_product(&mut draws, factor, self.mesh_shifts.view(), sides.view());
+        draws.map(|i, j, draw| draw + factor * offsets[(i, components[j])])
     }
 
     /// The blind directions, if their variances can be computed, and those variances. They are the few widest, whose
@@ -139,9 +160,9 @@ impl Covariance for Mixture<'_> {
 
     fn apply(&self, x: &Mat) -> Result<Mat> {
         let mut product = self.posterior.solve(&self.approximation.components, x, Need::Firm)?;
-        for offsets in [&self.offsets, &self.mesh_shift] {
+        for (offsets, count) in [(&self.offsets, self.offsets.ncols()), (&self.mesh_shifts, 1)] {
             let along = dense::product(offsets.transpose(), x.view());
-            dense::add_product(&mut product, (offsets.ncols() as f64).recip(), offsets.view(), along.view());
+            dense::add_product(&mut product, (count as f64).recip(), offsets.view(), along.view());
         }
         Ok(product)
     }

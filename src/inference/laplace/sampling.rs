@@ -15,7 +15,7 @@ use crate::linalg::{self, Mat, runs};
 use crate::model::tasks;
 
 /// Draws about a centre, or goes on with the draws of the journal's checkpoint.
-pub fn statistics(target: &Target, centre: Estimate, draws: Draws, journal: &mut Journal) -> Result<Fit> {
+pub fn statistics(target: &Target, mut centre: Estimate, draws: Draws, journal: &mut Journal) -> Result<Fit> {
     let (mut state, mixture) = match journal.take_up(target) {
         Some(Stage::Sampling(saved)) => {
             let mut state = saved.into_owned();
@@ -28,7 +28,7 @@ pub fn statistics(target: &Target, centre: Estimate, draws: Draws, journal: &mut
             (state, mixture)
         }
         _ => {
-            let (mixture, samples) = Mixture::about(target, &centre)?;
+            let (mixture, samples) = Mixture::about(target, &mut centre)?;
             let parameters = Parameters { samples, ..Parameters::default() };
             (State::new(target, centre, mixture.approximation.clone(), parameters), Some(mixture))
         }
@@ -126,7 +126,9 @@ fn draw_round(
 /// Moves the mean so that the draws about it fit the data on average. The move is of second order, and is trusted up to one
 /// standard deviation. A posterior too wide for that order moves as the widest one would.
 fn conclude(target: &Target, state: &mut State, mixture: &Mixture) -> Result<()> {
-    state.estimate.mean = mixture.linear_mean.clone();
+    let Estimate { mean, adaptation, .. } = &mut state.estimate;
+    mean.clone_from(&mixture.linear_mean);
+    mean.iter_mut().zip(&adaptation.edge_shift).for_each(|(value, shift)| *value += shift);
     if state.bias_draws > 0 {
         let bias = Mat::of(&state.bias[..]).scaled((state.bias_draws as f64).recip());
         let shift = mixture.posterior.gain(&bias, Need::Firm)?;

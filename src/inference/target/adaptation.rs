@@ -15,6 +15,8 @@ pub struct Adaptation {
     pub noise_shares: Vec<f64>,
     /// What the exact physics would add to each prediction; empty if that is not known.
     pub mesh_errors: Vec<f64>,
+    /// The move of the mean from its ramps to jumps; empty if it has none.
+    pub edge_shift: Vec<f64>,
 }
 
 /// What a target borrows of an adaptation, but for its data.
@@ -55,16 +57,10 @@ impl<'a> Target<'a> {
         accuracy: Accuracy,
         weigh: Option<Weigh>,
     ) -> Result<Evaluation, Failure> {
-        let Some(blind) = self.blind else { return self.model.evaluate(fields, accuracy, weigh) };
-        let measured = &self.data.values;
-        let through = weigh.map(|weigh| {
-            move |index: usize, plain: &[f64]| {
-                let weights = weigh(index, blind.predictions(Mat::of(plain), measured).values());
-                blind.unexplained_transposed(Mat::of(weights)).into_values()
-            }
-        });
-        let plain = self.model.evaluate(fields, accuracy, through.as_ref().map(|weigh| weigh as Weigh))?;
-        Ok(Evaluation { values: blind.predictions(plain.values, measured), ..plain })
+        match self.blind {
+            Some(blind) => blind.evaluate(self.model, fields, accuracy, weigh, &self.data.values),
+            None => self.model.evaluate(fields, accuracy, weigh),
+        }
     }
 
     pub fn predict(&self, fields: &Mat, accuracy: Accuracy) -> Result<Mat, Failure> {

@@ -3,13 +3,14 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
+use super::edges::FlowEdges;
 use super::placement::Placement;
 use super::second_mesh::{Other, SecondMesh};
 use super::setting::Setting;
 use crate::flow::Probe;
 use crate::io::observations::Observations;
 use crate::linalg::{self, Mat};
-use crate::model::{Accuracy, Errors, Failure, MeshError, Model};
+use crate::model::{Accuracy, Edges, Errors, Failure, MeshError, Model};
 use crate::problem::Result;
 
 /// A problem's flow, with the measurements that it predicts.
@@ -41,6 +42,11 @@ impl<'a> TwoMeshes<'a> {
         Self { own, other, is_weighed, parts: OnceCell::new() }
     }
 
+    /// The user has not asked for the second mesh, and it may be too coarse for a well or a boundary. The verdict then says so.
+    fn parts(&self) -> Option<&Parts<'a>> {
+        self.parts.get_or_init(|| self.build().ok()).as_ref()
+    }
+
     fn build(&self) -> Result<Parts<'a>> {
         let Measured { setting, observations, .. } = self.own;
         let sensors = |setting: Setting| setting.sensors(observations, Placement::Nearest);
@@ -65,8 +71,7 @@ impl<'a> TwoMeshes<'a> {
 impl MeshError for TwoMeshes<'_> {
     fn at(&self, unknowns: &[f64], accuracy: Accuracy) -> std::result::Result<Errors, Failure> {
         let _timer = crate::timing::parallel("the mesh's error");
-        // The user has not asked for that mesh, and it may be too coarse for a well or a boundary. The verdict then says so.
-        let Some(Parts { second, neighbours }) = self.parts.get_or_init(|| self.build().ok()) else {
+        let Some(Parts { second, neighbours }) = self.parts() else {
             return Ok(Errors::default());
         };
         let own = self.own.model.predict(&Mat::of(unknowns), accuracy)?;
@@ -80,6 +85,14 @@ impl MeshError for TwoMeshes<'_> {
             rows.iter().for_each(|&row| variances[row] = mean);
         }
         Ok(Errors { values, variances })
+    }
+
+    fn edges(&self, unknowns: &[f64]) -> Option<Box<dyn Edges + '_>> {
+        let _timer = crate::timing::parallel("the search for edges");
+        // Few measurements draw no edges.
+        let Measured { setting, model, observations } = Some(self.own).filter(|_| self.is_weighed)?;
+        let finer = self.parts().filter(|_| matches!(self.other, Other::Finer)).map(|parts| &parts.second);
+        Some(Box::new(FlowEdges::find(setting.space, model, finer, observations, unknowns)?))
     }
 }
 

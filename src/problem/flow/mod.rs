@@ -2,6 +2,7 @@
 
 pub mod bores;
 pub mod coefficients;
+mod edges;
 pub(super) mod elements;
 pub(super) mod mesh_error;
 pub mod placement;

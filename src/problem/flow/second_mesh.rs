@@ -9,6 +9,7 @@ use crate::flow::{Flow, Sensor};
 use crate::io::observations::Observations;
 use crate::linalg::Mat;
 use crate::linalg::random::{Purpose, Stream};
+use crate::mesh::Mesh;
 use crate::model::{Accuracy, Failure, Model};
 use crate::problem::Result;
 use crate::problem::domain::coarser::Coarse;
@@ -58,12 +59,25 @@ impl<'a> SecondMesh<'a> {
         Ok(Self { own, other, space, model })
     }
 
-    fn moved(&self, field: &[f64]) -> Vec<f64> {
+    pub fn mesh(&self) -> &Mesh {
+        &self.space.mesh
+    }
+
+    /// A field of the first mesh at this one's nodes.
+    pub fn moved(&self, field: &[f64]) -> Vec<f64> {
         let mesh = &self.own.space.mesh;
         match &self.other {
             Other::Finer => self.space.mesh.prolong(mesh, field),
             Other::Coarser(coarse) => coarse.restrict(mesh, field),
         }
+    }
+
+    /// It starts cold and keeps nothing, so that no checkpoint needs its state.
+    pub fn predict(&self, fields: &Mat, accuracy: Accuracy) -> std::result::Result<Mat, Failure> {
+        self.model.solver().recall(&[]);
+        let predicted = self.model.predict(fields, accuracy);
+        self.model.release();
+        predicted
     }
 
     /// What the exact flow adds to `own`, the first mesh's predictions at some unknowns. Given the variance of the detail that the
@@ -85,14 +99,11 @@ impl<'a> SecondMesh<'a> {
                     moved[i] + variances.get(i).map_or(0.0, |own| own.max(0.0).sqrt() * normal)
                 }),
         };
-        self.model.solver().recall(&[]);
-        let predicted = self.model.predict(&fields, accuracy);
-        self.model.release();
         let factor = match self.other {
             Other::Finer => CONVERGENCE / (CONVERGENCE - 1.0),
             Other::Coarser(_) => -1.0 / (CONVERGENCE - 1.0),
         };
-        match predicted {
+        match self.predict(&fields, accuracy) {
             Err(failure) if failure.recoverable => Ok(None),
             outcome => Ok(Some(outcome?.shifted(-1.0, own).scaled(factor))),
         }
