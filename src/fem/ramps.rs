@@ -91,7 +91,7 @@ mod tests {
         for mesh in [slab(2), slab(3)] {
             let jump = along(&mesh, |x| (x - 0.5).signum());
             let overshoot = |x: f64| 0.15 * x.signum() * (-(x.abs() - 3.0).powi(2)).exp();
-            let ramp = along(&mesh, |x| ((x - 0.5) / 2.5).clamp(-1.0, 1.0) + overshoot(x - 0.5));
+            let ramp = along(&mesh, |x| ((x - 0.5) / 2.0).clamp(-1.0, 1.0) + overshoot(x - 0.5));
             let steep = Ramps::find(&mesh, &ramp, 2.0).unwrap().steepened(&ramp);
             let [before, after] = [&ramp, &steep].map(|field| linalg::relative_distance(field, &jump));
             assert!(after < before / 2.0, "{before} to {after}");

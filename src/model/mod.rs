@@ -4,7 +4,7 @@
 mod blind;
 mod data;
 mod density;
-pub mod edges;
+mod edges;
 mod forward;
 mod hyper;
 pub mod left_out;
@@ -20,6 +20,7 @@ mod user;
 pub use blind::{Blind, BlindSquares, gram_factor};
 pub use data::{Data, Group, discount};
 pub use density::{Density, Pull};
+pub use edges::Fitted;
 pub use forward::{
     Accuracy, Blindness, Edges, Effort, Errors, Evaluation, Failure, Linearisation, MeshError, Model,
     Prediction, Structure, Weigh,

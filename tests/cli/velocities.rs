@@ -119,7 +119,7 @@ fn a_sharp_rim_gets_large_scales_and_no_outliers_while_a_wrong_value_is_found() 
 }
 
 #[test]
-fn two_flows_give_a_permeable_inclusion_its_contrast_and_an_interval_that_holds_it() {
+fn two_flows_give_a_sharp_inclusion_its_contrast_and_leave_a_soft_one_soft() {
     let sandbox = Sandbox::new();
     let flow = |axis: &str| {
         let side = |name: &str| format!("boundary.{name}.pressure = '1 - {axis}'\n");
@@ -144,6 +144,10 @@ fn two_flows_give_a_permeable_inclusion_its_contrast_and_an_interval_that_holds_
     let nodes = sandbox.dataset("out/posterior.h5", "mesh/nodes");
     let middle = nodes.chunks(2).position(|node| (node[0] - 0.45).hypot(node[1] - 0.55) < 1e-9).unwrap();
     assert!(centre[middle] < 2.1 && shift[middle] > 0.1, "{} and {}", centre[middle], shift[middle]);
+
+    let soft = "truth.log_k=1.15*(1-tanh(((x-0.45)^2+(y-0.55)^2-0.04)/0.008))";
+    let summary = sandbox.json(&format!("infer disc.toml -o soft --set {soft}"));
+    assert!(number(&summary["mean_error"]) < 0.07, "{summary}");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use crate::inference::{Covariance, Estimate, Result, Target};
 use crate::linalg::deflation::Subspace;
 use crate::linalg::random::Stream;
 use crate::linalg::{self, Mat, dense};
-use crate::model::{Hyper, Prediction, edges};
+use crate::model::{Fitted, Hyper, Prediction};
 
 pub struct Mixture<'a> {
     target: Target<'a>,
@@ -76,18 +76,22 @@ impl<'a> Mixture<'a> {
         })?;
         let mesh = target.mesh_error.filter(|_| target.priors.is_adaptive());
         if let Some(found) = mesh.and_then(|mesh| mesh.edges(&estimate.mean)) {
-            let accuracy = linearised::accuracy(target, &estimate.hyper);
-            let shift = edges::shift(&*found, target.solver, &estimate.mean, accuracy, |plain| {
-                let values =
-                    target.blind.iter().fold(plain, |all, blind| blind.predictions(all, &target.data.values));
-                let changes = values.shifted(-1.0, &mixture.prediction.values);
-                let drift = mixture.posterior.gain(&changes, Need::Rough)?;
-                // The prior's energy is a poor judge of the blind directions, and the placement has decided them.
-                Result::Ok(target.blind.iter().try_fold(drift, |drift, blind| blind.seen(drift))?)
-            })?;
-            let shift = target.projection().apply(shift);
-            mixture.mesh_shifts.append(shift.view());
-            estimate.adaptation.edge_shift = shift.into_values();
+            let fit = Fitted {
+                centre: &estimate.mean,
+                prediction: &mixture.prediction,
+                measured: &target.data.values,
+                precisions: &target.row_precisions(estimate.hyper.noise()),
+                blind: target.blind,
+                solver: target.solver,
+                accuracy: linearised::accuracy(target, &estimate.hyper),
+            };
+            if let Some(shift) =
+                fit.edge_shift(&*found, |changes| mixture.posterior.gain(changes, Need::Rough))?
+            {
+                let shift = target.projection().apply(shift);
+                mixture.mesh_shifts.append(shift.view());
+                estimate.adaptation.edge_shift = shift.into_values();
+            }
         }
         Ok((mixture, all))
     }
