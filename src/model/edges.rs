@@ -141,9 +141,13 @@ mod tests {
 
     #[test]
     fn the_rounds_reach_their_fixed_point_and_stop_short_of_divergence_or_failure() {
+        let factor = 1.05;
         let share = DAMPING * GAIN;
-        let fixed_point = 1.1 * share / (1.0 - 1.1 * (1.0 - share));
-        assert!((moved(1.1, f64::INFINITY, 2.0).unwrap() - (fixed_point - 1.0)).abs() < 1e-3);
+        // On the way to the fixed point, the moves become this many times as long as the first.
+        let growth = 1.0 / (1.0 - factor * (1.0 - share));
+        assert!(growth < DIVERGENCE);
+        let fixed_point = factor * share * growth;
+        assert!((moved(factor, f64::INFINITY, 2.0).unwrap() - (fixed_point - 1.0)).abs() < 1e-4);
         assert_eq!(moved(10.0, f64::INFINITY, 2.0), Some(9.0));
         assert_eq!(moved(1.1, 1.0, 2.0), None);
     }
