@@ -59,10 +59,10 @@ pub struct Options {
     pub retreats: [f64; 2],
 
     // Blind directions, the mesh's error and local scales.
-    /// The flattest field misses the truth by about this share of its own spread.
+    /// The flattest field misses the truth by about this share of its own spread, if its values are as diverse as normal ones.
     pub blind_share_of_spread: f64,
     /// A field that varies along the flow looks nearly uniform, so this much may be hidden, however little is seen. That shrinks
-    /// with the share of the domain that departs from the background, since a plain background rules it out. It is less
+    /// with the square of the values' diversity, since a plain background or a few facies rule it out. It is less
     /// in three dimensions than in two, where a level of the pressure crosses fewer features.
     pub hidden_spread: [f64; 2],
     /// The most estimates of the mesh's error while the outliers stay, and the revisions of the scales on one mesh.
@@ -174,7 +174,7 @@ impl Options {
         retreats: [0.25, 0.05],
 
         blind_share_of_spread: 0.3,
-        hidden_spread: [0.5, 0.35],
+        hidden_spread: [0.45, 0.32],
         mesh_error_rounds: 2,
         scale_rounds: 3,
         scale_draws: 8,

@@ -6,12 +6,12 @@ mod data;
 mod density;
 mod edges;
 mod forward;
+mod histogram;
 mod hyper;
 pub mod left_out;
 mod level;
 mod likelihood;
 mod prior;
-mod sizes;
 mod solver;
 pub mod tasks;
 mod unknowns;
@@ -25,6 +25,7 @@ pub use forward::{
     Accuracy, Blindness, Edges, Effort, Errors, Evaluation, Failure, Linearisation, MeshError, Model,
     Prediction, Structure, Weigh,
 };
+pub use histogram::Histogram;
 pub use hyper::{Hyper, Precision, RANGE_STEP, RANGE_STEPS, Shape};
 pub use level::{Level, Projection};
 pub use likelihood::{GaussianNoise, Likelihood};
@@ -32,7 +33,6 @@ pub use prior::{
     CONSTANT_SPREAD, Discretised, Gaussian, Generated, Preconditioned, Preconditioner, Prior, PriorFamily,
     Revision,
 };
-pub use sizes::Sizes;
 pub use solver::{SolveCounter, Solver, Solves, Stateless};
 pub use unknowns::{Law, Scalar, Unknowns};
 pub use user::{Adapter, ForwardModel, ModelError};

@@ -141,6 +141,6 @@ pub trait PriorFamily: Sync {
     /// The family after a revision. It shares this one's factors.
     fn revised(&self, revision: &Revision) -> Box<dyn PriorFamily>;
 
-    /// The coefficients of some directions at which a field has the least total variation.
+    /// The coefficients of some directions at which a field is flattest.
     fn flattest(&self, field: &[f64], directions: &Mat) -> Result<Mat, SolveError>;
 }

@@ -1,68 +1,152 @@
-//! Of the fields that the data cannot tell apart, the one with the least total variation ∫|∇x|.
+//! Of the fields that the data cannot tell apart, the flattest: the one whose slopes are fewest and most nearly parallel, and
+//! whose values are most alike.
 //!
 //! The prior's own energy is a poor judge there. The blind directions carry the field's detail, so a move along them can cancel
-//! curvature. The total variation finds layers and blocks nearly exactly, and is as good as any norm on smooth fields.
+//! curvature. But such a move also tilts every plateau, adds slopes along the flow, and smears the histogram of the values.
+//! Removing the shading from a magnetic resonance image is a like problem (Likar, Viergever and Pernuš, 2001).
+//!
+//! So this minimises log ‖∇x‖ + w·H, for a norm of a power below one and the entropy H of the [`Histogram`]. Neither term's minimum depends on the
+//! field's amplitude. The power, w and the share of the metric were chosen on nine families of fields, in two and three dimensions.
 
 use crate::fem::Space;
 use crate::fem::locate::Location;
 use crate::linalg::{Mat, SolveError, dense, dot, parallel};
 use crate::mesh::Point;
-use crate::model::gram_factor;
+use crate::model::{Histogram, gram_factor};
 
 /// A cell's two-point Gauss rule lies this far from its middle. The gradient is most accurate there.
 const GAUSS_OFFSET: f64 = 0.288_675_134_594_812_9;
 /// A larger mesh lends only some of its cells, about as many as have this many points.
-const MOST_POINTS: usize = 60_000;
-/// The passes of reweighted least squares, and the share of the mean squared slope below which |∇x| is rounded off.
-const PASSES: usize = 20;
+const MOST_POINTS: usize = 40_000;
+/// The passes of reweighted least squares. The first have the plain norm alone, since the rest has many local minima.
+const PASSES: usize = 30;
+const PLAIN_PASSES: usize = 8;
+/// The power of the slopes' norm, and the share of the mean squared slope below which it is rounded off.
+const POWER: f64 = 0.7;
 const ROUNDING: f64 = 1e-3;
+/// The norm measures a slope against the covariance of all slopes by this share, so that layers cost little.
+const METRIC_SHARE: f64 = 0.9;
+const ENTROPY_WEIGHT: f64 = 0.15;
 
-/// The slopes of some fields at points of the mesh, with a row for each point and axis, and each point's volume.
-fn slopes(space: &Space, fields: &[&[f64]]) -> (Mat, Vec<f64>) {
-    let mesh = &space.mesh;
-    let corners = 1 << mesh.dim;
-    // The children of a refined cell are neighbours in the list, and an odd stride visits each of their places.
-    let stride = (mesh.cell_count() * corners / MOST_POINTS) | 1;
-    let cell_of = |point: usize| point / corners * stride;
-    let points = mesh.cell_count().div_ceil(stride) * corners;
-    let of_points = parallel::map(points, |point| {
-        let at = std::array::from_fn(|axis| 0.5 + GAUSS_OFFSET * (2.0 * (point >> axis & 1) as f64 - 1.0));
-        let place = Location { cell: cell_of(point), at, excess: 0.0 };
-        let gradients = place.gradients(mesh);
-        let gradient = |field: &&[f64]| {
-            let mut sum = [0.0; 3];
-            for (&node, own) in mesh.cell(place.cell).iter().zip(&gradients) {
-                (0..3).for_each(|axis| sum[axis] += own[axis] * field[node as usize]);
-            }
-            sum
+/// Some fields at points of the mesh, with a column for each.
+struct Sampled {
+    /// Less their volume averages.
+    values: Mat,
+    /// With a row for each point and axis.
+    slopes: Mat,
+}
+
+/// The points at which fields are judged.
+struct Points<'a> {
+    space: &'a Space,
+    places: Vec<Location>,
+    /// Of the volume.
+    shares: Vec<f64>,
+}
+
+impl<'a> Points<'a> {
+    fn new(space: &'a Space) -> Self {
+        let corners = 1 << space.dim();
+        let cells = space.mesh.cell_count();
+        // The children of a refined cell are neighbours in the list, and an odd stride visits each of their places.
+        let stride = (cells * corners / MOST_POINTS) | 1;
+        let place = |point: usize| Location {
+            cell: point / corners * stride,
+            at: std::array::from_fn(|axis| 0.5 + GAUSS_OFFSET * (2.0 * (point >> axis & 1) as f64 - 1.0)),
+            excess: 0.0,
         };
-        fields.iter().map(gradient).collect::<Vec<Point>>()
-    });
-    let slope = |row: usize, field: usize| of_points[row / mesh.dim][field][row % mesh.dim];
-    let volumes = (0..points).map(|point| space.of_cell(&space.weights, cell_of(point)).iter().sum());
-    (Mat::from_fn(points * mesh.dim, fields.len(), slope), volumes.collect())
+        let places = Vec::from_iter((0..cells.div_ceil(stride) * corners).map(place));
+        let volume = |place: &Location| space.of_cell(&space.weights, place.cell).iter().sum::<f64>();
+        let total: f64 = places.iter().map(volume).sum();
+        Self { space, shares: places.iter().map(|place| volume(place) / total).collect(), places }
+    }
+
+    fn sample(&self, fields: &[&[f64]]) -> Sampled {
+        let mesh = &self.space.mesh;
+        let count = self.places.len();
+        let of_points = parallel::map(count, |point| {
+            let place = self.places[point];
+            let terms = Vec::from_iter(place.weights(mesh).zip(place.gradients(mesh)));
+            let read = |field: &&[f64]| {
+                let mut value = 0.0;
+                let mut slope: Point = [0.0; 3];
+                for &((node, weight), gradient) in &terms {
+                    value += weight * field[node as usize];
+                    (0..3).for_each(|axis| slope[axis] += gradient[axis] * field[node as usize]);
+                }
+                (value, slope)
+            };
+            Vec::from_iter(fields.iter().map(read))
+        });
+        let values = Mat::from_fn(count, fields.len(), |i, j| of_points[i][j].0);
+        let averages = values.weighted_sums(&self.shares);
+        let slope = |row: usize, field: usize| of_points[row / mesh.dim][field].1[row % mesh.dim];
+        Sampled {
+            values: values.map(|_, j, value| value - averages[j]),
+            slopes: Mat::from_fn(count * mesh.dim, fields.len(), slope),
+        }
+    }
+
+    /// The weights of the squared slopes whose sum has the gradient of the norm's logarithm. `None` for a uniform field.
+    fn weights(&self, slopes: &Mat, metric: &Mat) -> Option<Vec<f64>> {
+        let dim = metric.nrows();
+        let measured = in_metric(metric, slopes.clone());
+        let pairs = slopes.values().chunks(dim).zip(measured.values().chunks(dim));
+        let plain = Vec::from_iter(pairs.map(|(slope, measured)| dot(slope, measured)));
+        let least = Some(ROUNDING * dot(&plain, &self.shares)).filter(|least| least.is_normal())?;
+        let squares = Vec::from_iter(plain.iter().map(|square| square + least));
+        let weight = |(square, share): (&f64, &f64)| share * square.powf(POWER / 2.0 - 1.0);
+        let weights = Vec::from_iter(squares.iter().zip(&self.shares).map(weight));
+        let total = dot(&weights, &squares);
+        Some(weights.iter().flat_map(|weight| std::iter::repeat_n(weight / total, dim)).collect())
+    }
+}
+
+/// The metric times each point's slope.
+fn in_metric(metric: &Mat, slopes: Mat) -> Mat {
+    let dim = metric.nrows();
+    let shape = (slopes.nrows(), slopes.ncols());
+    let by_point = Mat::new(dim, shape.0 / dim * shape.1, slopes.into_values());
+    Mat::new(shape.0, shape.1, dense::product(metric.view(), by_point.view()).into_values())
+}
+
+/// The inverse of the slopes' weighted covariance, once that is drawn towards the identity.
+fn metric_of(dim: usize, slopes: &Mat, weights: &[f64]) -> Result<Mat, SolveError> {
+    let by_point = |slopes: Mat| Mat::new(dim, slopes.nrows() / dim, slopes.into_values());
+    let weighted = by_point(slopes.clone().scaled_rows(weights));
+    let covariance = dense::product(weighted.view(), by_point(slopes.clone()).transpose());
+    let mean = covariance.diagonal().sum::<f64>() / dim as f64;
+    dense::inverse(
+        &covariance.map(|i, j, entry| METRIC_SHARE * entry / mean + (1.0 - METRIC_SHARE) * f64::from(i == j)),
+    )
 }
 
 /// The coefficients of the directions that make a field flattest.
 pub fn coefficients(space: &Space, field: &[f64], directions: &Mat) -> Result<Mat, SolveError> {
-    let dim = space.dim();
-    let count = directions.ncols();
-    let (all, volumes) = slopes(space, &Vec::from_iter(directions.columns().chain([field])));
-    let along = all.subcols(0..count).to_owned();
-    let start = Mat::of(all.column(count));
-    let mut coefficients = Mat::zeros(count, 1);
-    for _ in 0..PASSES {
-        let mut present = start.clone();
-        dense::add_product(&mut present, 1.0, along.view(), coefficients.view());
-        let squares: Vec<f64> = present.values().chunks(dim).map(|slope| dot(slope, slope)).collect();
-        let least = ROUNDING * dot(&squares, &volumes) / volumes.iter().sum::<f64>();
-        if least == 0.0 {
-            break;
+    let points = Points::new(space);
+    let along = points.sample(&Vec::from_iter(directions.columns()));
+    let mut present = points.sample(&[field]);
+    let in_volume = along.values.clone().scaled_rows(&points.shares);
+    let overlaps = dense::product(in_volume.transpose(), along.values.view());
+    let mut metric = Mat::identity(space.dim());
+    let mut coefficients = Mat::zeros(directions.ncols(), 1);
+    for pass in 0..PASSES {
+        let Some(weights) = points.weights(&present.slopes, &metric) else { break };
+        let weighted = in_metric(&metric, along.slopes.clone()).scaled_rows(&weights);
+        let mut curvature = dense::product(weighted.transpose(), along.slopes.view());
+        let mut gradient = dense::product(weighted.transpose(), present.slopes.view());
+        if pass >= PLAIN_PASSES
+            && let Some(histogram) = Histogram::new(present.values.values(), &points.shares)
+        {
+            let scores = Mat::of(histogram.scores());
+            curvature.add_scaled(ENTROPY_WEIGHT * histogram.information(), &overlaps);
+            dense::add_product(&mut gradient, ENTROPY_WEIGHT, in_volume.transpose(), scores.view());
+            metric = metric_of(space.dim(), &present.slopes, &weights)?;
         }
-        let weight = |row: usize| volumes[row / dim] / (squares[row / dim] + least).sqrt();
-        let weighted = along.clone().scaled_rows(&Vec::from_iter((0..along.nrows()).map(weight)));
-        coefficients = gram_factor(dense::product(weighted.transpose(), along.view()))?
-            .solve(dense::product(weighted.transpose(), start.view()).scaled(-1.0));
+        let step = gram_factor(curvature)?.solve(gradient);
+        coefficients.add_scaled(-1.0, &step);
+        dense::add_product(&mut present.values, -1.0, along.values.view(), step.view());
+        dense::add_product(&mut present.slopes, -1.0, along.slopes.view(), step.view());
     }
     Ok(coefficients)
 }

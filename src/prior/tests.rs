@@ -170,18 +170,31 @@ fn local_scales_stretch_the_load() {
     assert_sampled_from(&prior.draw_forcing(stream, 0..DRAWS).unwrap(), &precision);
 }
 
+/// Asserts that a field is the flattest of those that differ from it by smooth waves.
+fn assert_flattest(cells: &[usize], field: impl Fn(&[f64]) -> f64, tolerance: f64) {
+    let space = warped(cells);
+    let nodes = &space.mesh.nodes;
+    let waves = Mat::from_fn(nodes.len(), 3, |i, j| (3.0 * (j + 1) as f64 * nodes[i][0]).cos());
+    let added = Mat::of([0.5, -0.3, 0.2]);
+    let moved =
+        Mat::of(Vec::from_iter(nodes.iter().map(|node| field(&node[..cells.len()])))) + &waves * &added;
+    let found = prior(&space, Kind::Spde, &[0.5], true).flattest(moved.values(), &waves).unwrap();
+    assert_close(&found, &(added * -1.0), tolerance);
+}
+
 #[test]
 fn a_block_is_the_flattest_of_the_fields_that_differ_from_it_by_smooth_waves() {
     for cells in [&[12, 12][..], &[6, 6, 6]] {
-        let space = warped(cells);
-        let nodes = &space.mesh.nodes;
-        let waves = Mat::from_fn(nodes.len(), 3, |i, j| (3.0 * (j + 1) as f64 * nodes[i][0]).cos());
-        let is_inside = |node: &[f64; 3]| node[..cells.len()].iter().all(|x| (0.4..0.7).contains(x));
-        let block = Mat::of(Vec::from_iter(nodes.iter().map(|node| f64::from(is_inside(node)))));
-        let added = Mat::of([0.5, -0.3, 0.2]);
-        let field = block + &waves * &added;
-        let found = prior(&space, Kind::Spde, &[0.5], true).flattest(field.values(), &waves).unwrap();
-        assert_close(&found, &(added * -1.0), 0.02);
+        assert_flattest(cells, |node| f64::from(node.iter().all(|x| (0.4..0.7).contains(x))), 0.02);
+    }
+}
+
+#[test]
+fn so_are_smooth_layers_and_a_rock_of_two_facies() {
+    let waves = |node: &[f64]| (7.0 * node[0] + 1.0).sin() + (8.0 * node[1] - 3.0 * node[0]).cos();
+    for cells in [&[24, 24][..], &[12, 12, 6]] {
+        assert_flattest(cells, |node| (4.0 * node[0] + 5.0 * node[1]).sin(), 0.02);
+        assert_flattest(cells, |node| (4.0 * waves(node)).tanh(), 0.1);
     }
 }
 

@@ -6,26 +6,37 @@
 use crate::inference::target::adaptation::{Adaptation, Adapted};
 use crate::inference::{Result, Target};
 use crate::linalg::{Mat, dense};
-use crate::model::{Blind, Hyper, Prediction, Revision, Sizes, gram_factor};
+use crate::model::{Blind, Histogram, Hyper, Prediction, Revision, gram_factor};
 
 /// The tolerance of Q. An error in it moves the field along B by as much.
 const TOLERANCE: f64 = 1e-5;
 
+/// The standard deviation of the field along B, about the flattest one. `rivals` are its differences from the smoothest field, and from
+/// the one that other measurements have chosen. Where they disagree with it, the flattest is often wrong.
+fn unknown(target: &Target, flattest: &[f64], rivals: [&[f64]; 2]) -> f64 {
+    let options = target.options;
+    let volumes = target.prior().volumes()[..target.unknowns().nodes].iter().map(|volume| volume.abs());
+    let total: f64 = volumes.clone().sum();
+    let shares = Vec::from_iter(volumes.map(|volume| volume / total));
+    let histogram = |field: &[f64]| Histogram::new(&field[..shares.len()], &shares);
+    let spread = |field: &[f64]| histogram(field).map_or(0.0, |histogram| histogram.spread);
+    let diversity = histogram(flattest).map_or(1.0, |histogram| histogram.diversity());
+    let missed = options.blind_share_of_spread * diversity * spread(flattest);
+    let hidden = options.hidden_spread[target.prior().dim() - 2] * diversity.powi(2);
+    rivals.map(spread).into_iter().fold(missed.hypot(hidden), f64::hypot)
+}
+
 /// The terms, and the shift of the mean at which the prior pulls the flattest field neither way along them.
 fn place(target: &Target, hyper: &Hyper, centre: &[f64], directions: &Mat) -> Result<(Mat, Vec<f64>)> {
-    let options = target.options;
     let mut flattest = target.centred(Mat::of(centre));
-    let moves = target.priors.flattest(flattest.values(), directions)?;
-    dense::add_product(&mut flattest, 1.0, directions.view(), moves.view());
+    let moves =
+        dense::product(directions.view(), target.priors.flattest(flattest.values(), directions)?.view());
+    flattest.add_scaled(1.0, &moves);
     let pulls = target.density(hyper)?.pull(directions.clone(), TOLERANCE)?.forces;
     let amounts = gram_factor(dense::product(pulls.transpose(), directions.view()))?
         .solve(dense::product(pulls.transpose(), flattest.view()));
     let shift = dense::product(directions.view(), amounts.view()).into_values();
-    // The shift is how far the flattest field lies from the smoothest. Where those two disagree, both are often wrong.
-    let sizes = Sizes::new(&target.prior().volumes()[..target.unknowns().nodes]);
-    let unknown = (options.blind_share_of_spread * sizes.spread(flattest.values()))
-        .hypot(options.hidden_spread[target.prior().dim() - 2] * sizes.extent(flattest.values()))
-        .hypot(sizes.spread(&shift));
+    let unknown = unknown(target, flattest.values(), [&shift, moves.values()]);
     Ok((directions.clone().scaled(unknown), shift))
 }
 
