@@ -81,6 +81,20 @@ impl Data {
         1.0 / (self.weights[row] * self.noise_shares[row] * precisions[self.group_of[row]])
     }
 
+    /// The noise's share of each variance, beside those of the mesh's errors. The latter are only known to within a factor. Where
+    /// they rule, a learned τ takes that factor up and says nothing of the noise, so their median stands for it.
+    pub fn noise_shares_beside(&self, precisions: &[f64], errors: &[f64]) -> Vec<f64> {
+        let weighted = |row: usize| errors[row] * self.weights[row];
+        let noise = |(group, precision): (usize, &f64)| {
+            let own =
+                Vec::from_iter((0..errors.len()).filter(|&row| self.group_of[row] == group).map(weighted));
+            let is_learned = self.groups[group].fixed_precision.is_none() && !own.is_empty();
+            precision.recip().max(if is_learned { crate::linalg::quantile(own, 0.5) } else { 0.0 })
+        };
+        let noises = Vec::from_iter(precisions.iter().enumerate().map(noise));
+        (0..errors.len()).map(|row| 1.0 / (1.0 + weighted(row) / noises[self.group_of[row]])).collect()
+    }
+
     pub fn fitted_rows(&self) -> impl Iterator<Item = usize> + '_ {
         (0..self.values.len()).filter(|&row| self.fitted[row])
     }
@@ -139,5 +153,21 @@ impl Data {
     pub fn relative_noise(&self, precisions: &[f64]) -> f64 {
         let relative = |(group, precision): (&Group, f64)| 1.0 / (precision.sqrt() * group.scale);
         self.groups.iter().zip(self.mean_precisions(precisions)).map(relative).fold(1.0, f64::min)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_learned_noise_is_at_least_the_median_error_of_the_mesh_and_a_stated_one_stays() {
+        let errors = [1.0, 3.0, 9.0];
+        let shares = |stated: Option<f64>, precision: f64| {
+            Data::uniform(vec![1.0; 3], stated).noise_shares_beside(&[precision], &errors)
+        };
+        assert_eq!(shares(Some(1.0), 1.0), [0.5, 0.25, 0.1]);
+        assert_eq!(shares(None, 1.0), [0.75, 0.5, 0.25]);
+        assert!(crate::linalg::relative_distance(&shares(None, 1.0 / 9.0), &[0.9, 0.75, 0.5]) < 1e-15);
     }
 }

@@ -81,11 +81,7 @@ impl State {
         let data = target.data;
         let Errors { values, variances } = estimator.at(&self.estimate.mean, accuracy)?;
         self.estimate.adaptation.mesh_errors = values;
-        let share = |(row, error): (usize, f64)| {
-            let noise = data.noise_variance(self.wanted.noise(), row) * data.noise_shares[row];
-            noise / (noise + error)
-        };
-        let shares: Vec<f64> = variances.into_iter().enumerate().map(share).collect();
+        let shares = data.noise_shares_beside(self.wanted.noise(), &variances);
         let changed = target.options.unsettled_share(&shares, &data.noise_shares);
         self.mesh_error_rounds = if changed > 0.0 { self.mesh_error_rounds - 1 } else { 0 };
         self.estimate.adaptation.noise_shares = shares;

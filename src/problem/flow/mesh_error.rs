@@ -13,6 +13,10 @@ use crate::linalg::{self, Mat};
 use crate::model::{Accuracy, Edges, Errors, Failure, MeshError, Model};
 use crate::problem::Result;
 
+/// A velocity beside an edge depends on where exactly the jump lies, which no mesh knows. Its relative error has this share of the
+/// variance that the jump gives to log k.
+const JUMP_SHARE: f64 = 0.15;
+
 /// A problem's flow, with the measurements that it predicts.
 #[derive(Clone, Copy)]
 pub struct Measured<'a> {
@@ -21,10 +25,17 @@ pub struct Measured<'a> {
     pub observations: &'a Observations,
 }
 
+/// The rows of one kind within one cell of the problem's mesh. One row's own error may pass through zero by chance.
+#[derive(Default)]
+struct Neighbours {
+    rows: Vec<usize>,
+    /// That cell, if they are velocities.
+    cell_of_velocities: Option<usize>,
+}
+
 struct Parts<'a> {
     second: SecondMesh<'a>,
-    /// The rows of one kind within one cell of the problem's mesh. One row's own error may pass through zero by chance.
-    neighbours: Vec<Vec<usize>>,
+    neighbours: Vec<Neighbours>,
 }
 
 pub struct TwoMeshes<'a> {
@@ -50,16 +61,16 @@ impl<'a> TwoMeshes<'a> {
     fn build(&self) -> Result<Parts<'a>> {
         let Measured { setting, observations, .. } = self.own;
         let sensors = |setting: Setting| setting.sensors(observations, Placement::Nearest);
-        let mut neighbours = BTreeMap::<_, Vec<usize>>::new();
+        let mut neighbours = BTreeMap::<_, Neighbours>::new();
         for (row, sensor) in sensors(setting)?.iter().enumerate() {
             let place = match sensor.probe {
                 Probe::Velocity(place, _) | Probe::Pressure(place) | Probe::LogK(place) => Ok(place.cell),
                 _ => Err(row),
             };
-            neighbours
-                .entry((observations.measurements[row].quantity.family(), sensor.experiment, place))
-                .or_default()
-                .push(row);
+            let quantity = observations.measurements[row].quantity;
+            let alike = neighbours.entry((quantity.family(), sensor.experiment, place)).or_default();
+            alike.rows.push(row);
+            alike.cell_of_velocities = place.ok().filter(|_| quantity.is_velocity());
         }
         Ok(Parts {
             second: SecondMesh::new(setting, self.other.clone(), observations, &sensors)?,
@@ -79,17 +90,28 @@ impl MeshError for TwoMeshes<'_> {
             return Ok(Errors::default());
         };
         let values = errors.into_values();
-        let mut variances = vec![0.0; if self.is_weighed { values.len() } else { 0 }];
-        for rows in neighbours.iter().filter(|_| self.is_weighed) {
-            let mean = linalg::mean(&Vec::from_iter(rows.iter().map(|&row| values[row].powi(2))));
-            rows.iter().for_each(|&row| variances[row] = mean);
+        if !self.is_weighed {
+            return Ok(Errors { values, variances: Vec::new() });
+        }
+        let space = self.own.setting.space;
+        let jumps = space.jump_variances(&unknowns[..space.node_count()]);
+        let jump_in = |cell: usize| {
+            linalg::mean(&Vec::from_iter(space.mesh.cell(cell).iter().map(|&node| jumps[node as usize])))
+        };
+        let mut variances = vec![0.0; values.len()];
+        for Neighbours { rows, cell_of_velocities } in neighbours {
+            let mean_square =
+                |all: &[f64]| linalg::mean(&Vec::from_iter(rows.iter().map(|&row| all[row].powi(2))));
+            let relative = JUMP_SHARE * cell_of_velocities.map_or(0.0, jump_in);
+            let variance = mean_square(&values) + relative * mean_square(own.values());
+            rows.iter().for_each(|&row| variances[row] = variance);
         }
         Ok(Errors { values, variances })
     }
 
     fn edges(&self, unknowns: &[f64]) -> Option<Box<dyn Edges + '_>> {
         let _timer = crate::timing::parallel("the search for edges");
-        // Few measurements draw no edges.
+        // Heads alone draw no edges.
         let Measured { setting, model, observations } = Some(self.own).filter(|_| self.is_weighed)?;
         let finer = self.parts().filter(|_| matches!(self.other, Other::Finer)).map(|parts| &parts.second);
         Some(Box::new(FlowEdges::find(setting.space, model, finer, observations, unknowns)?))
