@@ -14,7 +14,6 @@ pub use coefficient::{BadValue, Coefficient, Profile};
 pub use elements::{Elements, Flow};
 pub use experiment::{Bore, Condition, Control, Experiment, Leakage, Medium, Well};
 pub use sensor::{NodalFlow, Probe, Sensor};
-pub use sight::DENSE_VELOCITIES;
 
 use crate::linalg::SolveError;
 use crate::model::Failure;

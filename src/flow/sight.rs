@@ -13,14 +13,16 @@ use crate::linalg::{self, Mat, dense, dot};
 use crate::mesh::{Mesh, Point};
 use crate::model::Blindness;
 
-/// With fewer velocities than this, the field can often fit them all. It can then imitate the mesh's error too, and is too
-/// loosely known to be placed.
-pub const DENSE_VELOCITIES: usize = 400;
-/// f is a sum of this many cosines.
-const WAVES: usize = 12;
-/// Their phase is this much the pressure's rank among the sensors, and otherwise the pressure. It is linear in so many pieces.
+/// f is a sum of cosines: one for so many velocities, and at most this many. Each can cost a measurement, and few sensors
+/// cannot place the short ones.
+const VELOCITIES_A_WAVE: usize = 32;
+const MOST_WAVES: usize = 12;
+/// Their amplitudes fall as this power of the wavenumber. Those of jumps fall as the first, but the last cosines also stand for all shorter ones.
+const AMPLITUDE_DECAY: f64 = 0.75;
+/// Their phase is this much the pressure's rank among the sensors, and otherwise the pressure.
 const RANK_SHARE: f64 = 0.7;
-const PIECES: usize = 32;
+/// It is linear in so many pieces, or in as much fewer as the cosines are. A piece without sensors would be a jump.
+const MOST_PIECES: usize = 32;
 /// A condition on f that changes it by less than this share is met already.
 const MET: f64 = 0.01;
 /// Two experiments whose pressures are this closely correlated have the same flow.
@@ -50,18 +52,18 @@ pub struct Sight {
 struct Phase(Vec<(f64, f64)>);
 
 impl Phase {
-    fn new(mut at_sensors: Vec<f64>, (least, most): (f64, f64)) -> Self {
+    fn new(pieces: usize, mut at_sensors: Vec<f64>, (least, most): (f64, f64)) -> Self {
         at_sensors.sort_by(f64::total_cmp);
         let knot = |index: usize| {
             let pressure = match index {
                 0 => least,
-                PIECES => most,
-                _ => at_sensors[index * at_sensors.len() / PIECES].clamp(least, most),
+                _ if index == pieces => most,
+                _ => at_sensors[index * at_sensors.len() / pieces].clamp(least, most),
             };
-            let rank = index as f64 / PIECES as f64;
+            let rank = index as f64 / pieces as f64;
             (pressure, RANK_SHARE * rank + (1.0 - RANK_SHARE) * (pressure - least) / (most - least))
         };
-        Self((0..=PIECES).map(knot).collect())
+        Self((0..=pieces).map(knot).collect())
     }
 
     fn at(&self, pressure: f64) -> f64 {
@@ -88,7 +90,7 @@ impl Phase {
     /// The ends of the stretches between some pressures. Those that no wave tells apart count as one.
     fn stops(&self, mut held: Vec<f64>) -> Vec<f64> {
         held.sort_by(f64::total_cmp);
-        held.dedup_by(|next, kept| self.at(*next) - self.at(*kept) < 0.5 / PIECES as f64);
+        held.dedup_by(|next, kept| self.at(*next) - self.at(*kept) < 0.5 / MOST_PIECES as f64);
         held
     }
 }
@@ -142,31 +144,37 @@ impl Watched {
         Ok(watched)
     }
 
-    /// The functions f at the nodes, with amplitudes that fall as one over the wavenumber.
+    fn waves(&self) -> usize {
+        ((self.rows.len() + VELOCITIES_A_WAVE / 2) / VELOCITIES_A_WAVE).min(MOST_WAVES)
+    }
+
+    /// The functions f at the nodes, whose squares add up to about one.
     fn functions(&self, mesh: &Mesh, pressure: &[f64]) -> Option<Mat> {
+        let waves = self.waves();
         let at = |place: &Location| {
             place.weights(mesh).map(|(node, weight)| weight * pressure[node as usize]).sum::<f64>()
         };
         let at_sensors: Vec<f64> = self.places.iter().map(at).collect();
         let range = Some(linalg::range(pressure.iter().copied())).filter(|(least, most)| least < most)?;
-        let phase = Phase::new(at_sensors, range);
+        let phase = Phase::new((MOST_PIECES * waves).div_ceil(MOST_WAVES), at_sensors, range);
         let at_nodes = self.held_nodes.iter().map(|&node| pressure[node as usize]);
         let stops = phase.stops(self.held_values.iter().copied().chain(at_nodes).collect());
         let phases: Vec<f64> = pressure.iter().map(|&pressure| phase.at(pressure)).collect();
-        let cosines = Mat::zeros(phases.len(), WAVES).map(|i, j, _| (PI * (j + 1) as f64 * phases[i]).cos());
+        let cosines = Mat::zeros(phases.len(), waves).map(|i, j, _| (PI * (j + 1) as f64 * phases[i]).cos());
         // A constant meets the first condition. Without any, it is the level, which even the discrete model cannot see.
         let constants: Vec<f64> = match stops[..] {
-            [first, .., last] => (1..=WAVES).map(|wave| phase.mean(wave, [first, last])).collect(),
+            [first, .., last] => (1..=waves).map(|wave| phase.mean(wave, [first, last])).collect(),
             _ => cosines.columns().map(linalg::mean).collect(),
         };
-        let power: f64 = (1..=WAVES).map(|wave| 0.5 / (wave * wave) as f64).sum();
-        let amplitudes: Vec<f64> = (1..=WAVES).map(|wave| 1.0 / (wave as f64 * power.sqrt())).collect();
+        let heights = (1..=waves).map(|wave| (wave as f64).powf(-AMPLITUDE_DECAY));
+        let power: f64 = heights.clone().map(|height| 0.5 * height * height).sum();
+        let amplitudes: Vec<f64> = heights.map(|height| height / power.sqrt()).collect();
         let condition = |ends: &[f64]| {
-            (0..WAVES)
+            (0..waves)
                 .map(|j| amplitudes[j] * (phase.mean(j + 1, [ends[0], ends[1]]) - constants[j]))
                 .collect()
         };
-        let free = complement(WAVES, stops.windows(2).map(condition));
+        let free = complement(waves, stops.windows(2).map(condition));
         let functions = cosines.map(|_, j, cosine| amplitudes[j] * (cosine - constants[j]));
         (free.ncols() > 0).then(|| dense::product(functions.view(), free.view()))
     }
@@ -216,8 +224,7 @@ impl Sight {
         pressure_of: &dyn Fn(usize) -> Vec<f64>,
     ) -> Option<Blindness> {
         let leading = self.leading()?;
-        let watched =
-            Some(&self.experiments[leading]).filter(|watched| watched.rows.len() >= DENSE_VELOCITIES)?;
+        let watched = Some(&self.experiments[leading]).filter(|watched| watched.waves() > 0)?;
         let pressure = pressure_of(leading);
         let functions = watched.functions(mesh, &pressure)?;
         let mut directions = Mat::zeros(unknowns, functions.ncols());

@@ -6,7 +6,7 @@ use crate::problem::Problem;
 use crate::testing::{assert_close, normals, problem};
 
 const IMAGE: &str = r#"
-mesh = { kind = "box", cells = [24, 24] }
+mesh = { kind = "box", cells = [28, 28] }
 flow.boundary = { xmin.pressure = 1.0, xmax.pressure = 0.0 }
 truth.log_k = "0.7*sin(5*x)*cos(4*y)"
 observations.synthetic = { points.grid = [17, 13], refinement = 0 }

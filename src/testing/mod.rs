@@ -29,7 +29,10 @@ observations.synthetic = { points.grid = [4, 4], quantities = ["pressure", "velo
 prior = { mean = 0.0, range = 0.7 }
 "#;
 
-/// Options that give [`SQUARE`] enough velocities for blind directions and local scales.
+/// An option that leaves [`SQUARE`] no blind directions, so that its fit has the curvature correction.
+pub const LEAKY: &str = "flow.leakage={conductance=0.1, pressure=0}";
+
+/// Options that give [`SQUARE`] enough velocities for local scales.
 pub const DENSE: [&str; 2] =
     ["observations.synthetic.points.grid=[15, 14]", "observations.synthetic.quantities=['velocity']"];
 

@@ -50,6 +50,20 @@ fn layers_across_the_flow_stay_unknown_however_precise_the_velocities() {
 }
 
 #[test]
+fn a_few_hundred_velocities_do_not_hide_that_the_field_may_vary_along_the_flow() {
+    let sandbox = Sandbox::new();
+    let config = "mesh = { kind = 'box', cells = [12, 12] }\n\
+        flow.boundary = { xmin.pressure = 1, xmax.pressure = 0 }\n\
+        flow.wells = [{ position = [0.44, 0.34], rate = -0.5 }]\n\
+        truth.log_k = '0.8*sin(6*x - y + 2) + 0.4*sin(4*x + 2*y)'\n\
+        observations.synthetic = { points = 150, snr = 50 }";
+    sandbox.write("few.toml", config);
+    let summary = sandbox.json("infer few.toml -o out");
+    assert!(number(&summary["coverage_95"]) > 0.9 && summary["verdict"]["trusted"] == true, "{summary}");
+    assert!(number(&summary["blind_share"]) > 0.9 && summary["mesh_error_share"].is_number(), "{summary}");
+}
+
+#[test]
 fn the_verdict_tells_what_one_flow_leaves_unknown_and_pressures_or_a_second_flow_settle_it() {
     let sandbox = Sandbox::new();
     let alone = infer(&sandbox, "");

@@ -8,8 +8,8 @@ use crate::inference::{Estimate, Journal, Options, Result, Stop, Target, infer};
 use crate::linalg::{self, Batch, Mat};
 use crate::model::{Accuracy, Adapter, Data, ForwardModel, Hyper, ModelError};
 use crate::testing::{
-    FIXED, Fragile, SOLVERS, SQUARE, assert_close, column, dense_at_centre, dense_laplace, dense_prior,
-    jacobian, problem, solve,
+    FIXED, Fragile, LEAKY, SOLVERS, SQUARE, assert_close, column, dense_at_centre, dense_laplace,
+    dense_prior, jacobian, problem, solve,
 };
 
 fn correction(target: &Target, centre: &[f64], hyper: &Hyper) -> Result<Mat> {
@@ -36,7 +36,7 @@ fn dense_correction(problem: &crate::problem::Problem, field: &[f64], hyper: &Hy
 #[test]
 fn the_fit_stops_where_the_gradient_balances_that_of_the_volume() {
     for solver in SOLVERS {
-        let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]", solver]));
+        let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]", LEAKY, solver]));
         let problem = &outcome.problem;
         let estimate = &outcome.fit.estimate;
         let (centre, _) = dense_at_centre(&outcome);
@@ -64,7 +64,7 @@ fn the_fit_stops_where_the_gradient_balances_that_of_the_volume() {
 
 #[test]
 fn the_correction_is_the_gradient_of_the_volume_and_fewer_probes_are_right_on_average() {
-    let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]"]));
+    let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]", LEAKY]));
     let (centre, _) = dense_at_centre(&outcome);
     let hyper = &outcome.fit.estimate.hyper;
     let expected = dense_correction(&outcome.problem, &centre, hyper);
@@ -141,7 +141,7 @@ fn a_failed_line_search_is_no_convergence() {
 
 #[test]
 fn a_probe_that_the_model_cannot_solve_is_taken_closer_and_never_left_out() {
-    let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]"]));
+    let outcome = solve(problem(SQUARE, &["mesh.cells=[3, 2]", LEAKY]));
     let (centre, _) = dense_at_centre(&outcome);
     let hyper = &outcome.fit.estimate.hyper;
     let within = |reach: f64| {
@@ -155,7 +155,7 @@ fn a_probe_that_the_model_cannot_solve_is_taken_closer_and_never_left_out() {
 
 #[test]
 fn a_stale_correction_is_renewed_in_the_phases_that_new_outliers_lead_back_to() {
-    let outcome = solve(problem(SQUARE, &["prior.range=learn"]));
+    let outcome = solve(problem(SQUARE, &["prior.range=learn", LEAKY]));
     let target = outcome.problem.target();
     let centre = &outcome.fit.estimate.mean;
     for phase in [Phase::Descent, Phase::Range] {

@@ -15,8 +15,8 @@ use crate::model::{
 use crate::prior::Blocks;
 use crate::result::Outcome;
 use crate::testing::{
-    DENSE, FIXED, SOLVERS, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre, dense_laplace,
-    dense_mesh_shift, inverse, jacobian, normals, problem, solve,
+    DENSE, FIXED, LEAKY, SOLVERS, SQUARE, assert_close, assert_sampled_from, column, dense_at_centre,
+    dense_laplace, dense_mesh_shift, inverse, jacobian, normals, problem, solve,
 };
 
 const VELOCITIES_ONLY: [&str; 2] =
@@ -98,7 +98,8 @@ fn a_box_starts_on_coarser_ones_and_ends_as_the_refinement_of_one_does() {
 #[test]
 fn a_mixture_has_the_covariance_within_its_components_between_them_and_of_the_meshs_error() {
     for (solver, tolerance) in SOLVERS.into_iter().zip([1e-3, 0.03]) {
-        let outcome = solve(problem(SQUARE, &["prior.range=learn", solver, "inference.variance_samples=16"]));
+        let outcome =
+            solve(problem(SQUARE, &["prior.range=learn", LEAKY, solver, "inference.variance_samples=16"]));
         let problem = &outcome.problem;
         let best = &outcome.fit.estimate.hyper;
         let (centre, _) = dense_at_centre(&outcome);
@@ -162,7 +163,7 @@ fn the_data_space_answers_where_conjugate_gradients_fail_if_it_fits_in_memory() 
     let (estimate, single, exact) = single_gaussian(&outcome);
     let options = Options { most_iterations: 1, ..Options::DEFAULT };
     let mixture = |spare_bytes: f64| {
-        let target = Target { options: &options, spare_bytes, ..outcome.problem.target() };
+        let target = Target { options: &options, spare_bytes, ..outcome.problem.fitted_target() };
         Mixture::new(&target, &estimate, &single).unwrap()
     };
     let stream = Stream::new(0, Purpose::PosteriorSample);

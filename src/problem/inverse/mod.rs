@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::config::{Config, Edition};
 use crate::external::Service;
 use crate::fem::Space;
-use crate::flow::{DENSE_VELOCITIES, Flow};
+use crate::flow::Flow;
 use crate::inference::Fit;
 use crate::inference::target::adaptation::Adapted;
 use crate::io::observations::{Measurement, Observations, Quantity};
@@ -35,6 +35,8 @@ use crate::prior::Priors;
 
 /// Cores vary on scales that no mesh resolves, so their noise may well be all of their spread.
 const LOG_K_ALLOWANCE: f64 = 1.5;
+/// With fewer velocities than this, the adaptive prior is no more accurate than the stationary one, and its intervals are too narrow.
+const VELOCITIES_FOR_EDGES: usize = 400;
 
 /// An inverse problem on one mesh.
 pub struct Problem<'m> {
@@ -60,10 +62,9 @@ pub struct Problem<'m> {
     adapted: Adapted,
 }
 
-/// Whether there are more velocities than the field can fit.
-fn is_dense(table: &Observations) -> bool {
+fn shows_edges(table: &Observations) -> bool {
     table.measurements.iter().filter(|measurement| measurement.quantity.is_velocity()).count()
-        >= DENSE_VELOCITIES
+        >= VELOCITIES_FOR_EDGES
 }
 
 impl<'m> Problem<'m> {
@@ -71,7 +72,7 @@ impl<'m> Problem<'m> {
     pub fn new(config: Config, notes: Notes) -> Result<Self> {
         let mut domain = Domain::new(config, memory::Task::Inference)?;
         let observations = observations::load(&mut domain, notes)?;
-        if is_dense(&observations) && domain.config.model.is_none() {
+        if shows_edges(&observations) && domain.config.model.is_none() {
             domain.config.suggest_dense_prior();
         }
         Self::prepare(domain, observations, None, notes)

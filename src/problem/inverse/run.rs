@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Problem, is_dense};
+use super::Problem;
 use crate::config::Edition;
 use crate::fem::Space;
 use crate::inference::target::adaptation::Adapted;
 use crate::inference::{self, Coarser, Estimate, Fit, Journal, Method, Options, Target};
+use crate::io::observations::Quantity;
 use crate::model::{GaussianNoise, MeshError};
 use crate::problem::Result;
 use crate::problem::domain::Domain;
@@ -49,9 +50,9 @@ impl Problem<'_> {
         self.allows_for_mesh() && !self.config.is_transient()
     }
 
-    /// Whether the error that this shows counts as noise. A field that can fit all measurements would imitate it.
+    /// Whether the error that this shows counts as noise. Heads alone are an order more accurate, and gain nothing by it.
     pub fn weighs_mesh_error(&self) -> bool {
-        self.checks_mesh() && is_dense(&self.observations)
+        self.checks_mesh() && self.observations.has(Quantity::is_velocity)
     }
 
     /// Takes on what a fit has learned of it.
@@ -68,7 +69,9 @@ impl Problem<'_> {
     pub fn target(&self) -> Target<'_> {
         Target {
             is_robust: self.config.is_robust,
-            keeps_blind: self.allows_for_mesh() && is_dense(&self.observations) && !self.is_uniform(),
+            keeps_blind: self.allows_for_mesh()
+                && self.observations.has(Quantity::is_velocity)
+                && !self.is_uniform(),
             blind: None,
             mesh_error: None,
             level: self.level.rule,
