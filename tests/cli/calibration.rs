@@ -11,7 +11,7 @@ use crate::sandbox::{Sandbox, blind_problems, holds, number, on_all_cores};
 
 use crate::transient_cases::{REGION_POINTS, TRANSIENT, TRANSIENT_CASES, Test};
 
-const REPORTED_SEED: u64 = 10;
+const REPORTED_SEED: u64 = 13;
 const REGIONS: usize = 8;
 const HEADS: usize = 12;
 /// A run whose intervals cover fewer of the nodes has failed.
