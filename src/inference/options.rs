@@ -38,13 +38,18 @@ pub struct Options {
     // The outer loop.
     /// The most Gauss-Newton steps between two updates of all else.
     pub inner_steps: usize,
-    /// Outliers can keep a fit from nearing its end, so after this many steps they are looked for anyway.
+    /// Outliers can keep a fit from nearing its end, so after this many steps they are looked for anyway. Swings are damped from then on.
     pub patience: usize,
     /// On more unknowns than this, the range that a coarser mesh has found stays.
     pub range_search_limit: usize,
     /// An update that overshoots is damped to no less than this share, and a precision's grows back by at most this factor a round.
     pub least_share: f64,
     pub share_recovery: f64,
+    /// The least share of a step that is tried where there are blind directions.
+    pub least_step_share: f64,
+    /// Such a step has turned back if it undoes this share of the one before. The errors of so many turns are kept.
+    pub turning_share: f64,
+    pub most_turns: usize,
     /// The curvature correction holds while the field stays this close to where it was found, as the root mean square.
     pub correction_holds_within: f64,
     /// The probes of that correction. Each costs a few flow solves in the data's space, and otherwise a solve with H.
@@ -165,6 +170,9 @@ impl Options {
         range_search_limit: 20_000,
         least_share: 1.0 / 64.0,
         share_recovery: 1.5,
+        least_step_share: 0.2,
+        turning_share: 0.5,
+        most_turns: 12,
         correction_holds_within: 0.1,
         cheap_probes: ByMesh { small: 64, middling: 32, large: 32 },
         krylov_probes: ByMesh { small: 32, middling: 16, large: 8 },

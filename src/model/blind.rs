@@ -25,7 +25,7 @@ const RIDGE: f64 = 1e-9;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Blind {
     pub directions: Mat,
-    /// G = errors·fitsᵀ, with E as the first.
+    /// G = errors·fitsᵀ. The errors are E, and then any that the fit has kept from earlier fields.
     pub errors: Mat,
     pub fits: Mat,
 }
@@ -37,7 +37,7 @@ pub fn gram_factor(gram: Mat) -> Result<Cholesky, SolveError> {
 }
 
 impl Blind {
-    /// `changes` is J·B, and `precisions` are those of the measurements.
+    /// `changes` starts with J·B, and `precisions` are those of the measurements.
     pub fn new(blindness: Blindness, changes: &Mat, precisions: &[f64]) -> Result<Self, SolveError> {
         let Blindness { directions, rows } = blindness;
         let errors = changes.select_rows(&rows).spread_rows(&rows, changes.nrows());

@@ -162,21 +162,23 @@ impl Arrays<'_> {
     pub fn adaptation(self, nodes: usize) -> Result<Adaptation> {
         let Self { store, data, dimension } = self;
         let rows = data.values.len();
-        let count = store.get::<f64>(BLIND_DIRECTIONS).map_or(0, |values| values.len() / dimension);
-        let matrix = |name: &str, height: usize| -> Result<Mat> {
+        // Each has as many columns as the one that it goes with.
+        let matrix = |name: &str, like: &str, height: usize| -> Result<Mat> {
+            let count = store.get::<f64>(like).map_or(0, |values| values.len() / height);
             Ok(Mat::new(height, count, store.sized(name, height * count)?.to_vec()))
         };
         let blind = || -> Result<Blind> {
             Ok(Blind {
-                directions: matrix(BLIND_DIRECTIONS, dimension)?,
-                errors: matrix(BLIND_ERRORS, rows)?,
-                fits: matrix(BLIND_FITS, rows)?,
+                directions: matrix(BLIND_DIRECTIONS, BLIND_DIRECTIONS, dimension)?,
+                errors: matrix(BLIND_ERRORS, BLIND_ERRORS, rows)?,
+                fits: matrix(BLIND_FITS, BLIND_ERRORS, rows)?,
             })
         };
+        let terms = || matrix(BLIND_TERMS, BLIND_DIRECTIONS, dimension);
         Ok(Adaptation {
             blind: store.has(BLIND_DIRECTIONS).then(blind).transpose()?,
             prior: Revision {
-                terms: if store.has(BLIND_TERMS) { matrix(BLIND_TERMS, dimension)? } else { Mat::default() },
+                terms: store.has(BLIND_TERMS).then(terms).transpose()?.unwrap_or_default(),
                 shift: store.sized_or_empty(BLIND_SHIFT, dimension)?,
                 scales: store.sized_or_empty(SCALES, nodes)?,
             },

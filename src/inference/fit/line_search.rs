@@ -49,8 +49,8 @@ impl Line<'_> {
         Ok(objective.is_finite().then_some((point, objective)))
     }
 
-    /// Backtracks to the minimum of a parabola.
-    pub fn search(&self, start: Point, accuracy: Accuracy) -> Result<Reached> {
+    /// Backtracks to the minimum of a parabola, from some share of the step.
+    pub fn search(&self, start: Point, longest: f64, accuracy: Accuracy) -> Result<Reached> {
         let options = self.target.options;
         let Step { direction, decrement, .. } = self.step;
         let first = -start.log_density;
@@ -60,7 +60,7 @@ impl Line<'_> {
         let mut bend: Option<Vec<f64>> = None;
         // The last trial on the present curve.
         let mut previous = f64::INFINITY;
-        let mut length = (options.longest_step / peak(direction)).min(1.0);
+        let mut length = (options.longest_step / peak(direction)).min(longest);
         for _ in 0..options.trials {
             let mut field = self.centre.to_vec();
             linalg::add_scaled(&mut field, length, direction);

@@ -48,6 +48,7 @@ pub fn revise<'a>(
     hyper: &Hyper,
     centre: &[f64],
     plain: Prediction<'a>,
+    earlier_errors: &Mat,
 ) -> Result<Prediction<'a>> {
     adaptation.blind = None;
     adaptation.prior =
@@ -62,7 +63,8 @@ pub fn revise<'a>(
             place(&unplaced.target(target), hyper, centre, &blindness.directions)?;
     }
     let changes = plain.linearisation.push_forward(&blindness.directions)?;
+    let errors = Mat::from_columns(changes.nrows(), changes.columns().chain(earlier_errors.columns()));
     let blind =
-        adaptation.blind.insert(Blind::new(blindness, &changes, &target.row_precisions(hyper.noise()))?);
+        adaptation.blind.insert(Blind::new(blindness, &errors, &target.row_precisions(hyper.noise()))?);
     Ok(blind.prediction(plain, changes, &target.data.values)?)
 }

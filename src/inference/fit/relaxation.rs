@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::inference::target::hyperprior::{self, LONGEST_CHANGE};
 use crate::inference::{Options, Target};
-use crate::linalg::{self, difference, dot};
-use crate::model::Hyper;
+use crate::linalg::{self, Mat, difference, dot};
+use crate::model::{Blind, Hyper};
 
 /// The share for a revision that is `ratio` times the one before, of which `share` was taken.
 fn aitken(options: &Options, share: f64, ratio: f64) -> f64 {
@@ -95,9 +95,58 @@ impl Correction {
     }
 }
 
+/// The damping of the field's own steps, where it has blind directions. Those follow the field, so each step has another objective.
+/// Their errors do so erratically, beside a well or at a high contrast. Holding either would let the fit read the mesh's error.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Swings {
+    last_step: Vec<f64>,
+    last_share: Option<f64>,
+    /// The errors at the fields where a step turned back. They go on counting as noise, so that the fit stops trading one for another.
+    pub errors: Mat,
+}
+
+impl Swings {
+    /// The most that is taken of a step. A fit's first steps may turn back by themselves, and have no `blind`.
+    pub fn share(&mut self, options: &Options, blind: Option<&Blind>, step: &[f64]) -> f64 {
+        let ratio = dot(step, &self.last_step) / dot(&self.last_step, &self.last_step);
+        self.last_step = step.to_vec();
+        let Some(blind) = blind else { return 1.0 };
+        if ratio < -options.turning_share
+            && self.errors.ncols() < options.most_turns * blind.directions.ncols()
+        {
+            // They end with those of the turns before.
+            self.errors = blind.errors.clone();
+        }
+        let share = aitken(options, self.last_share.unwrap_or(1.0), ratio).max(options.least_step_share);
+        *self.last_share.insert(share)
+    }
+
+    /// The line search has cut the step short. The next may then turn back although the objective has stayed.
+    pub fn restart(&mut self) {
+        self.last_step.clear();
+        self.last_share = None;
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_field_that_swings_comes_to_rest_and_keeps_the_errors_of_its_turns() {
+        let mut swings = Swings::default();
+        let mut field = [0.0];
+        for _ in 0..8 {
+            let errors =
+                Mat::new(1, 1 + swings.errors.ncols(), [&field[..], swings.errors.values()].concat());
+            let blind = Blind { directions: Mat::of([1.0]), fits: errors.clone(), errors };
+            // Whole steps would swing between 0 and 1 for ever.
+            let step = 1.0 - 2.0 * field[0];
+            field[0] += step * swings.share(&Options::DEFAULT, Some(&blind), &[step]);
+        }
+        assert_eq!(field, [0.5]);
+        assert_eq!(swings.errors.values(), [1.0]);
+    }
 
     #[test]
     fn a_correction_that_overshoots_lands_on_its_fixed_point() {

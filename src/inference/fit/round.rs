@@ -35,7 +35,8 @@ pub fn advance(plain: &Target, from: &State, goal: Goal) -> Result<(State, f64)>
         if from.is_precise { Accuracy::uniform(options.precise.min(usual.predictions)) } else { usual };
 
     let prediction = plain.linearise(centre, accuracy)?;
-    let prediction = placement::revise(plain, &mut state.estimate.adaptation, hyper, centre, prediction)?;
+    let adaptation = &mut state.estimate.adaptation;
+    let prediction = placement::revise(plain, adaptation, hyper, centre, prediction, &from.swings.errors)?;
     let adapted = Adapted::new(plain.priors, &state.estimate.adaptation);
     let target = &adapted.target(plain);
     let last_rows = RefCell::new(std::mem::take(&mut state.last_rows));
@@ -52,7 +53,13 @@ pub fn advance(plain: &Target, from: &State, goal: Goal) -> Result<(State, f64)>
     let step = posterior.step(&start, correction)?;
     let jacobian = &*prediction.linearisation;
     let line = Line { target, hyper, posterior: &*posterior, jacobian, centre, correction, step: &step };
-    let Reached { field, point, length } = line.search(start, accuracy)?;
+    let may_swing = target.blind.filter(|_| state.steps > options.patience);
+    let share = state.swings.share(options, may_swing, &step.direction);
+    let Reached { field, point, length } = line.search(start, share, accuracy)?;
+    let is_cut_short = length < share;
+    if is_cut_short {
+        state.swings.restart();
+    }
     let judges_outliers = goal == Goal::Centre && matches!(state.phase, Phase::Range | Phase::Centre);
     let evidence = posterior.evidence(&step, &point, judges_outliers)?;
     state.estimate.mean = field;
@@ -68,7 +75,7 @@ pub fn advance(plain: &Target, from: &State, goal: Goal) -> Result<(State, f64)>
     let has_failed = length == 0.0 && step_size > 1.0;
     if has_failed && from.is_precise {
         state.enter(Outcome::Stuck);
-    } else if length == 1.0 || step_size <= options.near || state.inner_steps >= options.inner_steps {
+    } else if !is_cut_short || step_size <= options.near || state.inner_steps >= options.inner_steps {
         let distance = state.distance(target, goal, step_size);
         // Once begun, the revisions of the scales follow each other, since one step takes up most of each.
         let revises_scales = state.scale_rounds > 0

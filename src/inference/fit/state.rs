@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::outliers::Screen;
 use super::phase::{Outcome, Phase};
-use super::relaxation::{Correction, Relaxation};
+use super::relaxation::{Correction, Relaxation, Swings};
 use crate::inference::linearised::LastRows;
 use crate::inference::posterior::Ridge;
 use crate::inference::target::adaptation::Adaptation;
@@ -32,6 +32,7 @@ pub struct State {
     pub(super) mesh_error_rounds: usize,
     pub(super) relaxation: Relaxation,
     pub(super) correction: Correction,
+    pub(super) swings: Swings,
     pub(super) screen: Screen,
     pub(super) last_rows: LastRows,
 }
@@ -50,6 +51,7 @@ impl State {
             mesh_error_rounds: 0,
             relaxation: Relaxation::default(),
             correction: Correction::given(vec![0.0; estimate.mean.len()]),
+            swings: Swings::default(),
             screen: Screen::default(),
             last_rows: LastRows::default(),
             estimate,
