@@ -32,7 +32,7 @@ fn smoothed(bins: &[f64]) -> Vec<f64> {
 
 pub struct Histogram {
     /// The standard deviation of the values.
-    pub spread: f64,
+    spread: f64,
     bins_a_spread: f64,
     /// For each value, the bin below it and the part of it that goes to the next one.
     places: Vec<(usize, f64)>,
@@ -41,12 +41,17 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    /// Each value has a share of the volume, and those add up to one. `None` if the values are all the same.
+    /// The standard deviation of some values. Each has a share of the volume, and those add up to one.
+    pub fn spread_of(values: &[f64], shares: &[f64]) -> f64 {
+        let mean = dot(values, shares);
+        values.iter().zip(shares).map(|(value, share)| share * (value - mean).powi(2)).sum::<f64>().sqrt()
+    }
+
+    /// Of such values. `None` if they are all the same.
     pub fn new(values: &[f64], shares: &[f64]) -> Option<Self> {
         let mean = dot(values, shares);
-        let squares = values.iter().zip(shares).map(|(value, share)| share * (value - mean).powi(2));
         let spread =
-            Some(squares.sum::<f64>().sqrt()).filter(|&spread| spread > f64::EPSILON * mean.abs())?;
+            Some(Self::spread_of(values, shares)).filter(|&spread| spread > f64::EPSILON * mean.abs())?;
         let bins_a_spread =
             BINS_A_BANDWIDTH / BANDWIDTH * (values.len() as f64 / MANY_VALUES).min(1.0).sqrt();
         let place = |value: &f64| {

@@ -8,6 +8,8 @@
 //! So this minimises log ‖∇x‖ + w·H, for a norm of a power below one and the entropy H of the [`Histogram`]. Neither term's minimum depends on the
 //! field's amplitude. The power, w and the share of the metric were chosen on nine families of fields, in two and three dimensions.
 
+use std::ops::Range;
+
 use crate::fem::Space;
 use crate::fem::locate::Location;
 use crate::linalg::{Mat, SolveError, dense, dot, parallel};
@@ -34,6 +36,15 @@ struct Sampled {
     values: Mat,
     /// With a row for each point and axis.
     slopes: Mat,
+}
+
+impl Sampled {
+    fn columns(&self, some: Range<usize>) -> Self {
+        Self {
+            values: self.values.subcols(some.clone()).to_owned(),
+            slopes: self.slopes.subcols(some).to_owned(),
+        }
+    }
 }
 
 /// The points at which fields are judged.
@@ -102,19 +113,22 @@ impl<'a> Points<'a> {
     }
 }
 
+/// The same slopes, with a column for each point of each field.
+fn by_point(dim: usize, slopes: Mat) -> Mat {
+    Mat::new(dim, slopes.nrows() / dim * slopes.ncols(), slopes.into_values())
+}
+
 /// The metric times each point's slope.
 fn in_metric(metric: &Mat, slopes: Mat) -> Mat {
-    let dim = metric.nrows();
     let shape = (slopes.nrows(), slopes.ncols());
-    let by_point = Mat::new(dim, shape.0 / dim * shape.1, slopes.into_values());
-    Mat::new(shape.0, shape.1, dense::product(metric.view(), by_point.view()).into_values())
+    let measured = dense::product(metric.view(), by_point(metric.nrows(), slopes).view());
+    Mat::new(shape.0, shape.1, measured.into_values())
 }
 
 /// The inverse of the slopes' weighted covariance, once that is drawn towards the identity.
 fn metric_of(dim: usize, slopes: &Mat, weights: &[f64]) -> Result<Mat, SolveError> {
-    let by_point = |slopes: Mat| Mat::new(dim, slopes.nrows() / dim, slopes.into_values());
-    let weighted = by_point(slopes.clone().scaled_rows(weights));
-    let covariance = dense::product(weighted.view(), by_point(slopes.clone()).transpose());
+    let weighted = by_point(dim, slopes.clone().scaled_rows(weights));
+    let covariance = dense::product(weighted.view(), by_point(dim, slopes.clone()).transpose());
     let mean = covariance.diagonal().sum::<f64>() / dim as f64;
     dense::inverse(
         &covariance.map(|i, j, entry| METRIC_SHARE * entry / mean + (1.0 - METRIC_SHARE) * f64::from(i == j)),
@@ -124,12 +138,14 @@ fn metric_of(dim: usize, slopes: &Mat, weights: &[f64]) -> Result<Mat, SolveErro
 /// The coefficients of the directions that make a field flattest.
 pub fn coefficients(space: &Space, field: &[f64], directions: &Mat) -> Result<Mat, SolveError> {
     let points = Points::new(space);
-    let along = points.sample(&Vec::from_iter(directions.columns()));
-    let mut present = points.sample(&[field]);
+    let count = directions.ncols();
+    let all = points.sample(&Vec::from_iter(directions.columns().chain([field])));
+    let along = all.columns(0..count);
+    let mut present = all.columns(count..count + 1);
     let in_volume = along.values.clone().scaled_rows(&points.shares);
     let overlaps = dense::product(in_volume.transpose(), along.values.view());
     let mut metric = Mat::identity(space.dim());
-    let mut coefficients = Mat::zeros(directions.ncols(), 1);
+    let mut coefficients = Mat::zeros(count, 1);
     for pass in 0..PASSES {
         let Some(weights) = points.weights(&present.slopes, &metric) else { break };
         let weighted = in_metric(&metric, along.slopes.clone()).scaled_rows(&weights);

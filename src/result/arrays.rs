@@ -241,3 +241,32 @@ impl Arrays<'_> {
         Ok(Factor::stored(indices("posterior/factor/order", dimension)?, lower))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::normals;
+
+    const DIMENSION: usize = 5;
+    const ROWS: usize = 7;
+
+    #[test]
+    fn blind_directions_are_read_back_with_the_errors_of_earlier_fields() {
+        let blind = Blind {
+            directions: normals(0, DIMENSION, 2),
+            errors: normals(1, ROWS, 6),
+            fits: normals(2, ROWS, 6),
+        };
+        let adaptation = Adaptation { blind: Some(blind.clone()), ..Adaptation::default() };
+        let mut store = Store::default();
+        put_adaptation(&mut store, &adaptation);
+        let arrays =
+            Arrays { store: &store, data: &Data::uniform(vec![1.0; ROWS], None), dimension: DIMENSION };
+        let read = arrays.adaptation(DIMENSION).unwrap().blind.unwrap();
+        for (found, written) in
+            [(read.directions, blind.directions), (read.errors, blind.errors), (read.fits, blind.fits)]
+        {
+            assert_eq!((found.ncols(), found.values()), (written.ncols(), written.values()));
+        }
+    }
+}

@@ -18,9 +18,9 @@ fn unknown(target: &Target, flattest: &[f64], rivals: [&[f64]; 2]) -> f64 {
     let volumes = target.prior().volumes()[..target.unknowns().nodes].iter().map(|volume| volume.abs());
     let total: f64 = volumes.clone().sum();
     let shares = Vec::from_iter(volumes.map(|volume| volume / total));
-    let histogram = |field: &[f64]| Histogram::new(&field[..shares.len()], &shares);
-    let spread = |field: &[f64]| histogram(field).map_or(0.0, |histogram| histogram.spread);
-    let diversity = histogram(flattest).map_or(1.0, |histogram| histogram.diversity());
+    let spread = |field: &[f64]| Histogram::spread_of(&field[..shares.len()], &shares);
+    let histogram = Histogram::new(&flattest[..shares.len()], &shares);
+    let diversity = histogram.map_or(1.0, |histogram| histogram.diversity());
     let missed = options.blind_share_of_spread * diversity * spread(flattest);
     let hidden = options.hidden_spread[target.prior().dim() - 2] * diversity.powi(2);
     rivals.map(spread).into_iter().fold(missed.hypot(hidden), f64::hypot)

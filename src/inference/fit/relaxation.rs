@@ -106,11 +106,15 @@ pub struct Swings {
 }
 
 impl Swings {
-    /// The most that is taken of a step. A fit's first steps may turn back by themselves, and have no `blind`.
-    pub fn share(&mut self, options: &Options, blind: Option<&Blind>, step: &[f64]) -> f64 {
-        let ratio = dot(step, &self.last_step) / dot(&self.last_step, &self.last_step);
+    /// Notes one of a fit's first steps, which may turn back by themselves.
+    pub fn note(&mut self, step: &[f64]) {
         self.last_step = step.to_vec();
-        let Some(blind) = blind else { return 1.0 };
+    }
+
+    /// The most that is taken of a later step.
+    pub fn share(&mut self, options: &Options, blind: &Blind, step: &[f64]) -> f64 {
+        let ratio = dot(step, &self.last_step) / dot(&self.last_step, &self.last_step);
+        self.note(step);
         if ratio < -options.turning_share
             && self.errors.ncols() < options.most_turns * blind.directions.ncols()
         {
@@ -142,7 +146,7 @@ mod tests {
             let blind = Blind { directions: Mat::of([1.0]), fits: errors.clone(), errors };
             // Whole steps would swing between 0 and 1 for ever.
             let step = 1.0 - 2.0 * field[0];
-            field[0] += step * swings.share(&Options::DEFAULT, Some(&blind), &[step]);
+            field[0] += step * swings.share(&Options::DEFAULT, &blind, &[step]);
         }
         assert_eq!(field, [0.5]);
         assert_eq!(swings.errors.values(), [1.0]);

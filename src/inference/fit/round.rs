@@ -53,8 +53,14 @@ pub fn advance(plain: &Target, from: &State, goal: Goal) -> Result<(State, f64)>
     let step = posterior.step(&start, correction)?;
     let jacobian = &*prediction.linearisation;
     let line = Line { target, hyper, posterior: &*posterior, jacobian, centre, correction, step: &step };
-    let may_swing = target.blind.filter(|_| state.steps > options.patience);
-    let share = state.swings.share(options, may_swing, &step.direction);
+    let share = match target.blind {
+        Some(blind) if state.steps > options.patience => state.swings.share(options, blind, &step.direction),
+        Some(_) => {
+            state.swings.note(&step.direction);
+            1.0
+        }
+        None => 1.0,
+    };
     let Reached { field, point, length } = line.search(start, share, accuracy)?;
     let is_cut_short = length < share;
     if is_cut_short {
