@@ -95,7 +95,7 @@ impl Blind {
     }
 
     /// (Bᵀ·B)⁻¹.
-    fn inverse_gram(&self) -> Result<Mat, SolveError> {
+    pub fn inverse_gram(&self) -> Result<Mat, SolveError> {
         Ok(gram_factor(dense::product(self.directions.transpose(), self.directions.view()))?.inverse())
     }
 

@@ -199,6 +199,14 @@ fn the_default_agrees_with_chains_on_weak_data() {
 }
 
 #[test]
+fn chains_keep_the_place_and_the_width_of_what_one_flow_cannot_see() {
+    assert_agrees_with_mcmc(
+        "square.toml --set mesh.cells=[6,6] --set observations.synthetic={points.grid=[7,7],quantities=['velocity'],snr=50}",
+        "--set inference.iterations=300",
+    );
+}
+
+#[test]
 #[ignore = "takes minutes"]
 fn study_agreement_on_weak_data() {
     assert_agrees_with_mcmc(

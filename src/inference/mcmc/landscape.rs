@@ -1,5 +1,6 @@
 //! What the chains move in: the difference between the model and its linearisation, as a function of the random numbers.
 
+use super::straight::Straight;
 use crate::inference::linearised::data_space::{Gaussians, Kernel, Latent, Linear, Walk};
 use crate::inference::{Result, Target};
 use crate::linalg::random::{Purpose, Stream};
@@ -14,6 +15,7 @@ pub struct Landscape<'a> {
     pub linear: Linear<'a>,
     pub walk: Walk<'a>,
     pub centre: Vec<f64>,
+    pub straight: Option<Straight<'a>>,
     pub accuracy: Accuracy,
 }
 
@@ -36,11 +38,13 @@ impl Landscape<'_> {
         weigh: Option<Weigh>,
     ) -> Result<Vec<(Vec<usize>, Evaluation)>> {
         let own = weigh.map(|weigh| |index: usize, predictions: &[f64]| weigh(chains[index], predictions));
-        match self.target.evaluate(
-            &fields.select_columns(&chains),
-            self.accuracy,
-            own.as_ref().map(|own| own as Weigh),
-        ) {
+        let own = own.as_ref().map(|own| own as Weigh);
+        let some = &fields.select_columns(&chains);
+        let evaluation = match &self.straight {
+            Some(straight) => straight.evaluate(&self.target, &self.centre, some, self.accuracy, own),
+            None => self.target.evaluate(some, self.accuracy, own),
+        };
+        match evaluation {
             Err(failure) if failure.recoverable => {
                 let singles = chains
                     .iter()

@@ -14,6 +14,7 @@ mod mixing;
 mod run;
 mod samples;
 mod state;
+mod straight;
 #[cfg(test)]
 mod tests;
 

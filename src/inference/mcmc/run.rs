@@ -7,6 +7,7 @@ use super::landscape::Landscape;
 use super::mixing::Mixing;
 use super::samples::Samples;
 use super::state::{Chains, State};
+use super::straight::Straight;
 use crate::inference::journal::{Progress, Stage};
 use crate::inference::linearised::data_space::{Kernel, Linear, Rows, Walk};
 use crate::inference::linearised::predict_afresh;
@@ -66,6 +67,7 @@ fn landscape<'a>(target: &Target<'a>, centre: &Estimate) -> Result<Landscape<'a>
         linear: Linear::new(target, rows),
         walk: Walk::new(target, centre, 1),
         centre: centre.mean.clone(),
+        straight: Straight::new(target, &*prediction.linearisation)?,
         accuracy: Accuracy { predictions: tolerance, derivatives: GRADIENT_FACTOR * tolerance },
     })
 }

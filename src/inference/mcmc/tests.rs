@@ -139,6 +139,7 @@ fn a_failed_solve_stops_its_own_chain_alone() {
             linear,
             walk,
             centre: centre.mean.clone(),
+            straight: None,
             accuracy: Accuracy::uniform(1e-10),
         };
         landscape
