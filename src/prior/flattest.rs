@@ -3,7 +3,7 @@
 //!
 //! The prior's own energy is a poor judge there. The blind directions carry the field's detail, so a move along them can cancel
 //! curvature. But such a move also tilts every plateau, adds slopes along the flow, and smears the histogram of the values.
-//! Removing the shading from a magnetic resonance image is a like problem (Likar, Viergever and Pernuš, 2001).
+//! Removing the shading from a magnetic resonance image is a like problem (Ji, Glass and Reddick, 2007).
 //!
 //! So this minimises log ‖∇x‖ + w·H, for a norm of a power below one and the entropy H of the [`Histogram`]. Neither term's minimum depends on the
 //! field's amplitude. The power, w and the share of the metric were chosen on nine families of fields, in two and three dimensions.

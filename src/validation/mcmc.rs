@@ -4,7 +4,7 @@ use super::{METHODS, compare, regional_stds, regions};
 use crate::linalg;
 use crate::testing::{FIXED, SQUARE, problem, solve};
 
-/// With δ and τ fixed, every method approximates the same posterior.
+/// With δ and τ fixed, every method approximates the same posterior, but that `svi` leaves out the mesh's error.
 fn check(draws: usize, methods: usize, largest_r_hat: f64) {
     let length = format!("inference.iterations={draws}");
     let chains = solve(problem(SQUARE, &[&FIXED[..], &["inference.method=mcmc", &length]].concat()));
