@@ -95,16 +95,20 @@ impl Blind {
     }
 
     /// (Bᵀ·B)⁻¹.
-    pub fn inverse_gram(&self) -> Result<Mat, SolveError> {
+    fn inverse_gram(&self) -> Result<Mat, SolveError> {
         Ok(gram_factor(dense::product(self.directions.transpose(), self.directions.view()))?.inverse())
     }
 
-    /// Some fields, without their part along B.
-    pub fn seen(&self, mut fields: Mat) -> Result<Mat, SolveError> {
+    fn split(&self, inverse_gram: &Mat, mut fields: Mat) -> (Mat, Mat) {
         let overlaps = dense::product(self.directions.transpose(), fields.view());
-        let amounts = dense::product(self.inverse_gram()?.view(), overlaps.view());
+        let amounts = dense::product(inverse_gram.view(), overlaps.view());
         dense::add_product(&mut fields, -1.0, self.directions.view(), amounts.view());
-        Ok(fields)
+        (fields, amounts)
+    }
+
+    /// Some fields, without their part along B.
+    pub fn seen(&self, fields: Mat) -> Result<Mat, SolveError> {
+        Ok(self.split(&self.inverse_gram()?, fields).0)
     }
 
     /// [`Blind::predictions`] for one with its Jacobian, of which `changes` is J·B.
@@ -114,10 +118,10 @@ impl Blind {
         changes: Mat,
         measured: &[f64],
     ) -> Result<Prediction<'a>, SolveError> {
-        let parts = Parts { inverse_gram: self.inverse_gram()?, blind: self.clone(), changes };
+        let tangent = Box::new(Tangent::new(self, changes)?);
         Ok(Prediction {
             values: self.predictions(Mat::of(plain.values), measured).into_values(),
-            linearisation: Rc::new(Blinded { plain: plain.linearisation, parts: Box::new(parts) }),
+            linearisation: Rc::new(Blinded { plain: plain.linearisation, tangent }),
         })
     }
 }
@@ -145,43 +149,56 @@ impl BlindSquares {
     }
 }
 
-struct Parts {
+/// J·B at one field, to stand in for the model along B.
+pub struct Tangent {
     blind: Blind,
-    changes: Mat,
+    pub changes: Mat,
     inverse_gram: Mat,
+}
+
+impl Tangent {
+    pub fn new(blind: &Blind, changes: Mat) -> Result<Self, SolveError> {
+        Ok(Self { inverse_gram: blind.inverse_gram()?, blind: blind.clone(), changes })
+    }
+
+    /// Some fields without their part B·c, and the coefficients c.
+    pub fn split(&self, fields: Mat) -> (Mat, Mat) {
+        self.blind.split(&self.inverse_gram, fields)
+    }
+
+    /// Replaces the slopes along B of the model's gradients for some weights by its own.
+    pub fn correct(&self, gradients: &mut Mat, weights: &Mat) {
+        let directions = &self.blind.directions;
+        let mut missing = dense::product(self.changes.transpose(), weights.view());
+        dense::add_product(&mut missing, -1.0, directions.transpose(), gradients.view());
+        let amounts = dense::product(self.inverse_gram.view(), missing.view());
+        dense::add_product(gradients, 1.0, directions.view(), amounts.view());
+    }
 }
 
 /// (I − G)·J. A field's part along B takes the known J·B, since an iterative solver's error would inform it too.
 struct Blinded<J, P> {
     plain: J,
-    parts: P,
+    tangent: P,
 }
 
-impl<J: Deref<Target: Linearisation>, P: Deref<Target = Parts>> Linearisation for Blinded<J, P> {
+impl<J: Deref<Target: Linearisation>, P: Deref<Target = Tangent>> Linearisation for Blinded<J, P> {
     fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
-        let Parts { blind, changes, inverse_gram } = &*self.parts;
-        let weights = blind.unexplained_transposed(weights.clone());
+        let weights = self.tangent.blind.unexplained_transposed(weights.clone());
         let mut gradients = self.plain.pull_back(&weights)?;
-        let mut missing = dense::product(changes.transpose(), weights.view());
-        dense::add_product(&mut missing, -1.0, blind.directions.transpose(), gradients.view());
-        let amounts = dense::product(inverse_gram.view(), missing.view());
-        dense::add_product(&mut gradients, 1.0, blind.directions.view(), amounts.view());
+        self.tangent.correct(&mut gradients, &weights);
         Ok(gradients)
     }
 
     fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
-        let Parts { blind, changes, inverse_gram } = &*self.parts;
-        let overlaps = dense::product(blind.directions.transpose(), directions.view());
-        let amounts = dense::product(inverse_gram.view(), overlaps.view());
-        let mut rest = directions.clone();
-        dense::add_product(&mut rest, -1.0, blind.directions.view(), amounts.view());
+        let (rest, amounts) = self.tangent.split(directions.clone());
         let mut images = self.plain.push_forward(&rest)?;
-        dense::add_product(&mut images, 1.0, changes.view(), amounts.view());
-        Ok(blind.unexplained(images))
+        dense::add_product(&mut images, 1.0, self.tangent.changes.view(), amounts.view());
+        Ok(self.tangent.blind.unexplained(images))
     }
 
     fn gradients(&self, rows: &[usize]) -> Option<Result<Mat, Failure>> {
-        let Blind { errors, fits, .. } = &self.parts.blind;
+        let Blind { errors, fits, .. } = &self.tangent.blind;
         let corrected = |mut gradients: Mat| {
             let of_amounts = self.plain.pull_back(fits)?;
             dense::add_product(&mut gradients, -1.0, of_amounts.view(), errors.select_rows(rows).transpose());
@@ -195,6 +212,6 @@ impl<J: Deref<Target: Linearisation>, P: Deref<Target = Parts>> Linearisation fo
     }
 
     fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {
-        Some(Box::new(Blinded { plain: self.plain.shared()?, parts: &*self.parts }))
+        Some(Box::new(Blinded { plain: self.plain.shared()?, tangent: &*self.tangent }))
     }
 }

@@ -17,7 +17,7 @@ pub mod tasks;
 mod unknowns;
 mod user;
 
-pub use blind::{Blind, BlindSquares, gram_factor};
+pub use blind::{Blind, BlindSquares, Tangent, gram_factor};
 pub use data::{Data, Group, discount};
 pub use density::{Density, Pull};
 pub use edges::Fitted;

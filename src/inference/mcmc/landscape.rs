@@ -15,7 +15,7 @@ pub struct Landscape<'a> {
     pub linear: Linear<'a>,
     pub walk: Walk<'a>,
     pub centre: Vec<f64>,
-    pub straight: Option<Straight<'a>>,
+    pub straight: Option<Straight>,
     pub accuracy: Accuracy,
 }
 

@@ -6,26 +6,15 @@
 
 use crate::inference::{Result, Target};
 use crate::linalg::{Mat, dense};
-use crate::model::{Accuracy, Evaluation, Failure, Linearisation, Weigh};
+use crate::model::{Accuracy, Evaluation, Failure, Linearisation, Tangent, Weigh};
 
-pub struct Straight<'a> {
-    /// B and J·B.
-    directions: &'a Mat,
-    changes: Mat,
-    /// B·(Bᵀ·B)⁻¹, whose transpose gives a field's coefficients.
-    duals: Mat,
-}
+pub struct Straight(Tangent);
 
-impl<'a> Straight<'a> {
+impl Straight {
     /// `jacobian` is that at the centre. `None` if the target places no directions.
-    pub fn new(target: &Target<'a>, jacobian: &dyn Linearisation) -> Result<Option<Self>> {
+    pub fn new(target: &Target, jacobian: &dyn Linearisation) -> Result<Option<Self>> {
         let Some(blind) = target.blind.filter(|_| target.places_blind()) else { return Ok(None) };
-        let directions = &blind.directions;
-        Ok(Some(Self {
-            directions,
-            changes: jacobian.push_forward(directions)?,
-            duals: dense::product(directions.view(), blind.inverse_gram()?.view()),
-        }))
+        Ok(Some(Self(Tangent::new(blind, jacobian.push_forward(&blind.directions)?)?)))
     }
 
     /// [`Target::evaluate`] for F(x − B·c) + J·B·c, where c are the coefficients of x less the centre.
@@ -37,12 +26,10 @@ impl<'a> Straight<'a> {
         accuracy: Accuracy,
         weigh: Option<Weigh>,
     ) -> std::result::Result<Evaluation, Failure> {
-        let Self { directions, changes, duals } = self;
-        let amounts = dense::product(duals.transpose(), fields.clone().shifted(-1.0, centre).view());
-        let shifts = dense::product(changes.view(), amounts.view());
-        let mut across = fields.clone();
-        dense::add_product(&mut across, -1.0, directions.view(), amounts.view());
-        let shifts = &shifts;
+        let Self(tangent) = self;
+        let (rest, amounts) = tangent.split(fields.clone().shifted(-1.0, centre));
+        let across = rest.shifted(1.0, centre);
+        let shifts = &dense::product(tangent.changes.view(), amounts.view());
         let shifted = weigh.map(|weigh| {
             move |index: usize, own: &[f64]| {
                 weigh(index, Mat::of(own).shifted(1.0, shifts.column(index)).values())
@@ -53,10 +40,7 @@ impl<'a> Straight<'a> {
         let values = values.plus(1.0, shifts);
         if let Some(weigh) = weigh {
             let weights = values.columns().enumerate().map(|(index, own)| weigh(index, own));
-            let weights = Mat::from_columns(values.nrows(), weights);
-            let mut missing = dense::product(changes.transpose(), weights.view());
-            dense::add_product(&mut missing, -1.0, directions.transpose(), gradients.view());
-            dense::add_product(&mut gradients, 1.0, duals.view(), missing.view());
+            tangent.correct(&mut gradients, &Mat::from_columns(values.nrows(), weights));
         }
         Ok(Evaluation { values, gradients })
     }
@@ -81,7 +65,8 @@ mod tests {
         let predict =
             |fields: Mat| straight.evaluate(target, centre, &fields, ACCURACY, None).unwrap().values;
 
-        let blind = straight.directions * &normals(0, straight.directions.ncols(), 1);
+        let cosines = &target.blind.unwrap().directions;
+        let blind = cosines * &normals(0, cosines.ncols(), 1);
         let linear = prediction.linearisation.push_forward(&blind).unwrap().shifted(1.0, &prediction.values);
         assert!(relative_distance(predict(blind.shifted(1.0, centre)).values(), linear.values()) < 1e-9);
 
