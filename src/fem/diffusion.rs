@@ -1,21 +1,19 @@
 //! The operator κ² − ∇·H∇ on the quadratic space, with an optional Robin term; A\* in the paper.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use fearless_simd::Simd;
 
 use super::mass::{AHEAD, gather, scatter};
-use super::tensor::{DERIVATIVE, TEST, TEST_DERIVATIVE, TO_POINTS, sweep, transform, transformed};
-use super::{Space, specialized};
+use super::packed::{Packed, Stiffness};
+use super::tensor::{DERIVATIVE, SYMMETRIC, TEST, TEST_DERIVATIVE, TO_POINTS, sweep, transform, transformed};
+use super::{Grid, Space, specialized};
 use crate::linalg::random::Stream;
 use crate::linalg::simd::{Vector, load, prefetch, unload, unroll};
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, Lanes, dot, parallel};
+use crate::linalg::{Batch, Lanes, Mat, dot, parallel};
 use crate::mesh::Point;
-use crate::mesh::reference::{corner_values, node_count, node_position, shape_values};
-
-/// Where entry (i, j) of a symmetric 3 × 3 matrix is stored.
-const PACKED: [[usize; 3]; 3] = [[0, 1, 3], [1, 2, 4], [3, 4, 5]];
+use crate::mesh::reference::{node_count, shape_values};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Coefficients {
@@ -54,11 +52,24 @@ impl Coefficients {
     }
 }
 
+/// The term −∇·H∇, which the operators of all ranges share.
+struct Gradients {
+    /// H in reference coordinates, times the weight, at each Gauss point.
+    metric: Vec<[f64; 6]>,
+    /// Whether single precision can tell the terms along a cell's axes apart.
+    is_stout: bool,
+    /// Of any cell, in coordinates in which H is the identity.
+    longest_side: f64,
+    packed: OnceLock<Arc<Packed>>,
+    /// In the patterns of [`Space::assembly`].
+    on_nodes: OnceLock<Vec<f64>>,
+    on_vertices: OnceLock<Vec<f64>>,
+}
+
 pub struct Diffusion {
     space: Arc<Space>,
     coefficients: Coefficients,
-    /// H in reference coordinates, times the weight, at each Gauss point.
-    metric: Vec<[f64; 6]>,
+    gradients: Arc<Gradients>,
     /// The Robin term is RᵀR, with a row of R for each Gauss point of the boundary.
     robin_root: Csr,
     robin: Csr,
@@ -66,14 +77,33 @@ pub struct Diffusion {
 
 impl Diffusion {
     pub fn new(space: Arc<Space>, coefficients: Coefficients) -> Self {
+        let metric = space.by_cell(|cell| space.reference_tensors(cell, coefficients.anisotropy));
+        let count = space.mesh.nodes_per_cell();
+        let along_axes =
+            |cell: usize| [0, 1, 2].map(|axis| metric[cell * count + count / 2][SYMMETRIC[axis][axis]]);
+        let longest_side = |cell: usize| {
+            let least = along_axes(cell).into_iter().take(space.dim()).fold(f64::INFINITY, f64::min);
+            (space.weights[cell * count + count / 2] / least).sqrt()
+        };
+        let gradients = Gradients {
+            is_stout: space.is_stout(&along_axes),
+            longest_side: (0..space.mesh.cell_count()).map(longest_side).fold(0.0, f64::max),
+            metric,
+            packed: OnceLock::new(),
+            on_nodes: OnceLock::new(),
+            on_vertices: OnceLock::new(),
+        };
+        Self::with_gradients(space, coefficients, Arc::new(gradients))
+    }
+
+    /// For other coefficients with the same anisotropy.
+    pub fn with(&self, coefficients: Coefficients) -> Self {
+        Self::with_gradients(self.space.clone(), coefficients, self.gradients.clone())
+    }
+
+    fn with_gradients(space: Arc<Space>, coefficients: Coefficients, gradients: Arc<Gradients>) -> Self {
         let product =
             |a: Point, b: Point| (0..3).map(|i| a[i] * coefficients.anisotropy[i] * b[i]).sum::<f64>();
-        let metric = space.by_cell(|cell| {
-            space.metrics(cell).map(|(weight, rows)| {
-                [(0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)]
-                    .map(|(i, j)| product(rows[i], rows[j]) / weight)
-            })
-        });
         let faces = if coefficients.robin > 0.0 { space.mesh.outer_faces() } else { Vec::new() };
         let points: Vec<_> = faces
             .iter()
@@ -87,13 +117,13 @@ impl Diffusion {
             row.extend(space.mesh.cell(*cell).iter().copied().zip(values).filter(|entry| entry.1 != 0.0));
         });
         let robin = sparse::weighted_gram(&robin_root, &vec![1.0; points.len()]);
-        Self { space, coefficients, metric, robin_root, robin }
+        Self { space, coefficients, gradients, robin_root, robin }
     }
 
     /// Multiplies a cell's nodal values by its matrix.
     #[inline(always)]
-    fn kernel<V: Vector, const D: usize>(&self, cell: usize, values: &mut [V; 27]) {
-        let metric = &self.metric[cell * node_count(D)..][..node_count(D)];
+    fn kernel<V: Vector, const D: usize>(&self, cell: usize, kappa2: f64, values: &mut [V; 27]) {
+        let metric = &self.gradients.metric[cell * node_count(D)..][..node_count(D)];
         let weights = &self.space.weights[cell * node_count(D)..][..node_count(D)];
         transform::<V, D>(TO_POINTS, values);
         let mut slopes = [*values; 3];
@@ -101,12 +131,12 @@ impl Diffusion {
         unroll!(V, q < node_count(D), 27 => {
             let slope = [slopes[0][q], slopes[1][q], slopes[2][q]];
             for i in 0..D {
-                slopes[i][q] = slope[0].times(metric[q][PACKED[i][0]]);
+                slopes[i][q] = slope[0].times(metric[q][SYMMETRIC[i][0]]);
                 for j in 1..D {
-                    slopes[i][q] = slope[j].times_plus(metric[q][PACKED[i][j]], slopes[i][q]);
+                    slopes[i][q] = slope[j].times_plus(metric[q][SYMMETRIC[i][j]], slopes[i][q]);
                 }
             }
-            values[q] = values[q].times(weights[q] * self.coefficients.kappa2);
+            values[q] = values[q].times(weights[q] * kappa2);
         });
         unroll!(V, axis < D, 3 => {
             sweep::<V, D>(TEST_DERIVATIVE, axis, &mut slopes[axis]);
@@ -119,9 +149,9 @@ impl Diffusion {
         let space = &*self.space;
         let values = space.nodes.sum(|part| {
             specialized!(space.dim(), D, simd => for cell in part.cells.clone() {
-                prefetch(simd, &self.metric, (cell + AHEAD) * node_count(D), node_count(D));
+                prefetch(simd, &self.gradients.metric, (cell + AHEAD) * node_count(D), node_count(D));
                 let mut values = gather::<_, D>(simd, space, cell, &x.values);
-                self.kernel::<_, D>(cell, &mut values);
+                self.kernel::<_, D>(cell, self.coefficients.kappa2, &mut values);
                 scatter::<_, D>(simd, &values, cell, part);
             })
         });
@@ -132,20 +162,50 @@ impl Diffusion {
         sparse::multiply_then(&self.robin, x, |i, boundary| interior.values[i] + boundary)
     }
 
-    /// One cell's matrix times four vectors.
-    fn cell_product(&self, cell: usize, x: &mut [Lanes; 27]) {
+    fn packed(&self) -> Stiffness<'_> {
+        let space = &*self.space;
+        let metric =
+            parallel::shared(&self.gradients.packed, || space.packed_metric(self.coefficients.anisotropy));
+        Stiffness { space, metric, k: None, mass: Some((space.packed_weights(), self.coefficients.kappa2)) }
+    }
+
+    /// The product with any number of columns.
+    pub fn product(&self, x: &Mat) -> Mat {
+        x.map_batches(x.nrows(), &|batch| self.apply(&batch))
+    }
+
+    /// The same in single precision, if the cells allow that.
+    pub fn rounded_product(&self, x: &Mat) -> Mat {
+        if !self.gradients.is_stout {
+            return self.product(x);
+        }
+        let mut image = self.space.sum_packs(&[&self.packed()], x, x.nrows());
+        if self.robin.nnz() > 0 {
+            sparse::add_product(&mut image, &self.robin, x);
+        }
+        image
+    }
+
+    /// One cell's matrix for some κ², times four vectors.
+    fn cell_product(&self, cell: usize, kappa2: f64, x: &mut [Lanes; 27]) {
         #[inline(always)]
-        fn product<S: Simd, const D: usize>(simd: S, this: &Diffusion, cell: usize, x: &mut [Lanes; 27]) {
+        fn product<S: Simd, const D: usize>(
+            simd: S,
+            this: &Diffusion,
+            cell: usize,
+            kappa2: f64,
+            x: &mut [Lanes; 27],
+        ) {
             let mut values = [load(simd, &Lanes::ZERO); 27];
             for i in 0..node_count(D) {
                 values[i] = load(simd, &x[i]);
             }
-            this.kernel::<_, D>(cell, &mut values);
+            this.kernel::<_, D>(cell, kappa2, &mut values);
             for i in 0..node_count(D) {
                 x[i] = unload(values[i]);
             }
         }
-        specialized!(self.space.dim(), D, simd => product::<_, D>(simd, self, cell, x));
+        specialized!(self.space.dim(), D, simd => product::<_, D>(simd, self, cell, kappa2, x));
     }
 
     /// Appends the entries of one row, in any order and with repeats that add up.
@@ -155,7 +215,7 @@ impl Diffusion {
             let cell = position as usize / count;
             let mut unit = [Lanes::ZERO; 27];
             unit[position as usize % count] = Lanes::splat(1.0);
-            self.cell_product(cell, &mut unit);
+            self.cell_product(cell, self.coefficients.kappa2, &mut unit);
             entries.extend(
                 self.space.mesh.cell(cell).iter().zip(&unit).map(|(&other, value)| (other, value[0])),
             );
@@ -163,28 +223,51 @@ impl Diffusion {
         entries.extend(sparse::entries(&self.robin, node));
     }
 
-    pub fn assemble(&self) -> Csr {
-        sparse::from_rows((self.space.node_count(), self.space.node_count()), |node, row| self.row(node, row))
+    /// Its entries in the pattern of [`Space::assembly`], given those of the mass matrix.
+    pub fn entries(&self, grid: Grid, mass: &[f64]) -> Vec<f64> {
+        let space = &*self.space;
+        let known = if grid == Grid::Nodes { &self.gradients.on_nodes } else { &self.gradients.on_vertices };
+        let stiffness = parallel::shared(known, || {
+            space.entries(grid, &|cell, values| self.cell_product(cell, 0.0, values))
+        });
+        let mut entries =
+            parallel::tabulate(mass.len(), |entry| stiffness[entry] + self.coefficients.kappa2 * mass[entry]);
+        match grid {
+            Grid::Nodes => space.assembly(grid).add(&mut entries, &self.robin),
+            Grid::Vertices => {
+                let root = sparse::from_rows((self.robin_root.rows(), space.vertex_count()), |point, row| {
+                    for (node, entry) in sparse::entries(&self.robin_root, point) {
+                        row.extend(
+                            space
+                                .vertices_around(node as usize)
+                                .map(|(vertex, share)| (vertex, share * entry)),
+                        );
+                    }
+                });
+                space
+                    .assembly(grid)
+                    .add(&mut entries, &sparse::weighted_gram(&root, &vec![1.0; root.rows()]));
+            }
+        }
+        entries
     }
 
+    /// κ times the longest side of a cell.
+    pub fn coarseness(&self) -> f64 {
+        self.coefficients.kappa2.sqrt() * self.gradients.longest_side
+    }
+
+    /// About the least eigenvalue against the mass matrix: the energy of a constant.
+    pub fn least_eigenvalue(&self) -> f64 {
+        self.coefficients.kappa2
+            + self.robin.data().iter().sum::<f64>() / self.space.weights.iter().sum::<f64>()
+    }
+
+    /// Without what a cell's skew adds to it.
     pub fn diagonal(&self) -> Vec<f64> {
-        parallel::map(self.space.node_count(), |node| {
-            let mut row = Vec::new();
-            self.row(node, &mut row);
-            row.iter().filter(|entry| entry.0 as usize == node).map(|entry| entry.1).sum()
-        })
-    }
-
-    /// The operator restricted to the multilinear functions, given their `interpolation` to the nodes.
-    pub fn on_vertices(&self, interpolation: &Csr) -> Csr {
-        let dim = self.space.dim();
-        let hats: [[f64; 8]; 27] = std::array::from_fn(|local| corner_values(dim, node_position(local)));
-        let cell_matrix =
-            |cell: usize| self.space.cell_energies(&hats, &|values| self.cell_product(cell, values));
-        let cells = parallel::map(self.space.mesh.cell_count(), cell_matrix);
-        let boundary =
-            sparse::weighted_gram(&(&self.robin_root * interpolation), &vec![1.0; self.robin_root.rows()]);
-        &self.space.assemble_on_vertices(&cells) + &boundary
+        let mut diagonal = self.packed().diagonal();
+        crate::linalg::add_scaled(&mut diagonal, 1.0, &sparse::diagonal(&self.robin));
+        diagonal
     }
 
     /// The operator on [`super::subcells`], with its other terms lumped, and each node's volume there.

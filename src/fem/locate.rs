@@ -4,7 +4,7 @@ use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
 
 use crate::linalg::{dot, parallel};
-use crate::mesh::reference::{shape_derivatives, shape_values};
+use crate::mesh::reference::{self, shape_derivatives, shape_values};
 use crate::mesh::{Mesh, Point, bounds, cofactors};
 
 /// A point this far outside a cell, as a share of the cell's width, counts as inside: it is rounding.
@@ -19,6 +19,8 @@ const NEWTON_TOLERANCE: f64 = 1e-22;
 /// It stays within this share of the cell's width, and gives up once it has been held back this often.
 const NEWTON_REACH: f64 = 0.3;
 const NEWTON_ESCAPES: usize = 3;
+/// By a cell's affine map, a point within it lies at most this many widths from its middle, unless the cell is nearly tangled.
+const FARTHEST_INSIDE: f64 = 1.0;
 
 /// The point of a mesh that is at, or next to, a given position.
 #[derive(Clone, Copy, Debug)]
@@ -96,22 +98,40 @@ impl<'a> Locator<'a> {
         }
     }
 
-    /// How far a point is from a cell's middle, in widths of the cell, were the cell's map affine.
-    fn distance(&self, cell: usize, point: Point) -> f64 {
+    /// Where a point would lie in a cell, were the cell's map affine.
+    fn guess(&self, cell: usize, point: Point) -> Point {
         let (middle, inverse) = &self.frames[cell];
         let offset: Point = std::array::from_fn(|i| point[i] - middle[i]);
-        inverse.iter().map(|row| dot(row, &offset).abs()).fold(0.0, f64::max)
+        inverse.map(|row| 0.5 + dot(&row, &offset))
+    }
+
+    /// How far that is from the cell's middle, in widths of the cell.
+    fn distance(&self, cell: usize, point: Point) -> f64 {
+        self.guess(cell, point).iter().map(|t| (t - 0.5).abs()).fold(0.0, f64::max)
+    }
+
+    /// The location of a point that lies in one of the cells. It gives up sooner than [`Locator::find`] on one that does not.
+    pub fn find_inside(&self, point: Point) -> Option<Location> {
+        let near = self.candidates(point).into_iter().take_while(|candidate| candidate.0 <= FARTHEST_INSIDE);
+        near.map(|(_, cell)| self.invert(cell, point)).find(Location::is_inside)
+    }
+
+    /// The cells whose boxes hold a point, each after its distance, and the nearest first.
+    fn candidates(&self, point: Point) -> Vec<(f64, usize)> {
+        let mut candidates = Vec::new();
+        let _ = self.boxes.locate_all_at_point_int(point, |cell| {
+            candidates.push((self.distance(cell.data, point), cell.data));
+            std::ops::ControlFlow::<()>::Continue(())
+        });
+        candidates.sort_by(|a, b| a.0.total_cmp(&b.0));
+        candidates
     }
 
     /// The best location near a point, or `None` if no cell is near. A slope jumps between cells, so a point that several share
     /// goes to the first of them, whatever the rounding.
     pub fn find(&self, point: Point) -> Option<Location> {
         let mut best: Option<Location> = None;
-        let near = self.boxes.locate_all_at_point(point);
-        let mut candidates: Vec<(f64, usize)> =
-            near.map(|cell| (self.distance(cell.data, point), cell.data)).collect();
-        candidates.sort_by(|a, b| a.0.total_cmp(&b.0));
-        for (_, cell) in candidates {
+        for (_, cell) in self.candidates(point) {
             let location = self.invert(cell, point);
             if location.excess == 0.0 && location.at.iter().all(|t| (ROUNDING..1.0 - ROUNDING).contains(t)) {
                 return Some(location);
@@ -136,13 +156,14 @@ impl<'a> Locator<'a> {
     fn invert(&self, cell: usize, point: Point) -> Location {
         let mesh = self.mesh;
         let origin = mesh.nodes[mesh.cell(cell)[0] as usize];
-        let mut at = [0.5; 3];
+        let offsets = mesh.offsets(cell);
+        let mut at = self.guess(cell, point).map(|t| t.clamp(0.0, 1.0));
         let mut excess = f64::INFINITY;
         let mut escapes = 0;
         for _ in 0..NEWTON_STEPS {
-            let reached = mesh.offset(cell, &shape_values(mesh.dim, at));
+            let (reached, jacobian) = reference::interpolated(mesh.dim, &offsets, at);
             let miss: Point = std::array::from_fn(|i| point[i] - origin[i] - reached[i]);
-            let (determinant, rows) = cofactors(mesh.jacobian(cell, at));
+            let (determinant, rows) = cofactors(jacobian);
             let step = rows.map(|row| dot(&row, &miss) / determinant);
             if dot(&step, &step) < NEWTON_TOLERANCE {
                 excess = at.iter().fold(0.0, |most: f64, t| most.max(-t).max(t - 1.0));

@@ -1,14 +1,16 @@
 //! The consistent mass matrix M of the quadratic space, never assembled.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use fearless_simd::{Simd, f64x4};
 
+use super::packed::{Basis, Modal, Packed};
 use super::scatter::Part;
 use super::tensor::{TEST, TO_NODES, TO_POINTS, UNTEST, transform, transformed};
-use super::{Space, specialized};
+use super::{Grid, Space, specialized};
+use crate::linalg::cg::{self, Vectors};
 use crate::linalg::simd::{Vector, load, prefetch, unload, unroll};
-use crate::linalg::{Batch, Lanes, SolveError, cg};
+use crate::linalg::{Batch, Lanes, Mat, SolveError, parallel};
 use crate::mesh::reference::node_count;
 
 /// How many cells ahead the kernels prefetch.
@@ -63,16 +65,41 @@ pub fn scale<V: Vector, const D: usize>(values: &mut [V; 27], factors: &[f64], c
     unroll!(V, i < node_count(D), 27 => { values[i] = values[i].times(factors[i]) });
 }
 
+/// The spectrum is so narrow that adding the last remainder, scaled to its middle, cuts the error to about a fifth at no cost.
+fn solve<V: Vectors>(
+    rhs: V,
+    tolerance: f64,
+    apply: &dyn Fn(&V) -> V,
+    inverse: &dyn Fn(&V) -> V,
+) -> Result<V, SolveError> {
+    let limits = cg::Limits::of_residual(REMAINDER_GAIN * tolerance);
+    let cg::Outcome { mut solution, remainder, residuals, .. } =
+        cg::solve::<_, SolveError>(rhs, limits, |x| Ok(apply(x)), inverse)?;
+    solution.add(&vec![REMAINDER_WEIGHT; residuals.len()], &remainder);
+    Ok(solution)
+}
+
 pub struct Mass {
     space: Arc<Space>,
     inverse_weights: Vec<f64>,
     shares: Vec<f64>,
+    /// The same two in packs.
+    packed: OnceLock<[Packed; 2]>,
+    on_nodes: OnceLock<Vec<f64>>,
+    on_vertices: OnceLock<Vec<f64>>,
 }
 
 impl Mass {
     pub fn new(space: Arc<Space>) -> Self {
         let inverse_weights = space.weights.iter().map(|weight| weight.recip()).collect();
-        Self { inverse_weights, shares: space.mass_shares(&space.weights).1, space }
+        Self {
+            inverse_weights,
+            shares: space.mass_shares(&space.weights).1,
+            packed: OnceLock::new(),
+            on_nodes: OnceLock::new(),
+            on_vertices: OnceLock::new(),
+            space,
+        }
     }
 
     pub fn apply(&self, x: &Batch) -> Batch {
@@ -107,17 +134,41 @@ impl Mass {
         Batch::new(values, x.width())
     }
 
-    /// M⁻¹·rhs. The spectrum is so narrow that adding the last remainder, scaled to its middle, cuts the
-    /// error to about a fifth at no cost.
+    /// M⁻¹·rhs.
     pub fn solve(&self, rhs: Batch, tolerance: f64) -> Result<Batch, SolveError> {
-        let cg::Outcome { mut solution, remainder, .. } = cg::solve::<_, SolveError>(
-            rhs,
-            cg::Limits::of_residual(REMAINDER_GAIN * tolerance),
-            |x| Ok(self.apply(x)),
-            |x| self.approximate_inverse(x),
-        )?;
-        solution.add_scaled(Lanes::splat(REMAINDER_WEIGHT), &remainder);
-        Ok(solution)
+        solve(rhs, tolerance, &|x| self.apply(x), &|x| self.approximate_inverse(x))
+    }
+
+    /// The same in single precision, for any number of columns.
+    pub fn solve_rounded(&self, rhs: Mat, tolerance: f64) -> Result<Mat, SolveError> {
+        let space = &*self.space;
+        let pack = || [&self.inverse_weights, &self.shares].map(|values| Packed::of(&space.mesh, values));
+        let [inverse_weights, shares] = parallel::shared(&self.packed, pack);
+        let mass = Modal {
+            dim: space.dim(),
+            basis: Basis::Points,
+            weights: space.packed_weights(),
+            shares: None,
+            factors: None,
+        };
+        let inverse = Modal { basis: Basis::Loads, weights: inverse_weights, shares: Some(shares), ..mass };
+        let sum = |kernel: &Modal, x: &Mat| space.sum_packs(&[kernel], x, x.nrows());
+        solve(rhs, tolerance, &|x| sum(&mass, x), &|x| sum(&inverse, x))
+    }
+
+    /// Multiplies a cell's nodal values by its matrix.
+    pub fn cell_product(&self, cell: usize, values: &mut [Lanes; 27]) {
+        let dim = self.space.dim();
+        let weights = self.space.of_cell(&self.space.weights, cell);
+        let at_points = transformed(dim, TO_POINTS, *values);
+        *values = transformed(dim, TEST, std::array::from_fn(|q| at_points[q] * weights[q]));
+    }
+
+    /// In the pattern of [`Space::assembly`].
+    pub fn entries(&self, grid: Grid) -> &[f64] {
+        let known = if grid == Grid::Nodes { &self.on_nodes } else { &self.on_vertices };
+        parallel::shared(known, || self.space.entries(grid, &|cell, values| self.cell_product(cell, values)))
+            .as_slice()
     }
 
     /// Turns independent standard normals, one for each Gauss point, into an exact draw from N(0, M).

@@ -1,11 +1,13 @@
 //! Bases, quadrature, cell kernels, assembly and point location.
 
+pub mod assembly;
+mod derived;
 pub mod detail;
 pub mod diffusion;
-mod dissection;
 pub mod locate;
 pub mod mass;
 mod neighbourhood;
+pub mod packed;
 pub mod ramps;
 pub mod scatter;
 pub mod schwarz;
@@ -14,8 +16,13 @@ mod subcells;
 pub mod tensor;
 #[cfg(test)]
 mod tests;
+pub mod transfer;
 
-pub use space::{FacePoint, Space, TASK_CELLS};
+pub use derived::Grid;
+pub use space::{FacePoint, Space};
+
+/// Cells in one task of a loop that sets something up.
+pub const TASK_CELLS: usize = 64;
 
 /// Runs an expression with the dimension as the constant `D`, compiled as by `vectorized!`.
 macro_rules! specialized {

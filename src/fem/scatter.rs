@@ -11,10 +11,10 @@ use rustc_hash::FxHashMap;
 use crate::linalg::parallel::{self, zeros};
 use crate::linalg::sparse::Lists;
 
-/// Large chunks have few ghosts. A mesh of fewer cells than this needs small ones, to give every thread some.
-const LARGE_MESH_CELLS: usize = 16_384;
-const LARGE_CHUNK: usize = 512;
-const SMALL_CHUNK: usize = 64;
+/// Large chunks have few ghosts, but a mesh needs this many to give every thread some. Their cells are a power of two within these.
+const LEAST_CHUNKS: usize = 32;
+const LEAST_CELLS: usize = 64;
+const MOST_CELLS: usize = 512;
 
 /// Who owns each unknown, and where each cell's contributions go.
 pub struct Scatter {
@@ -27,6 +27,15 @@ pub struct Scatter {
     ghosts: Lists,
     /// For each chunk, the positions in `ghosts` of the unknowns that it owns.
     incoming: Lists,
+}
+
+/// The unknowns of some adjacent cells, in the order of their slots.
+pub struct Chunk<'a> {
+    pub first_cell: usize,
+    /// Those of each cell in turn.
+    pub slots: &'a [u16],
+    pub owned: Range<usize>,
+    pub ghosts: &'a [u32],
 }
 
 /// One chunk's share of a vector that is being summed. It is collected in one array, so that a slot is
@@ -109,10 +118,7 @@ impl<V: Copy + Default + Send + Sync + AddAssign> Sum<'_, V> {
     pub fn finish(self) {
         let Self { plan, target, ghosts } = self;
         parallel::each(cut(target, &plan.owned_starts), |chunk, owned| {
-            for &ghost in plan.incoming.list(chunk) {
-                owned[plan.ghosts.items[ghost as usize] as usize - plan.owned_starts[chunk]] +=
-                    ghosts[ghost as usize];
-            }
+            plan.collect(chunk..chunk + 1, &ghosts, owned)
         });
     }
 }
@@ -121,7 +127,7 @@ impl Scatter {
     /// `indices` holds `per_cell` unknowns for each cell, numbered as the cells first reach them.
     pub fn new(indices: &[u32], per_cell: usize) -> Self {
         let chunk_cells =
-            if indices.len() / per_cell >= LARGE_MESH_CELLS { LARGE_CHUNK } else { SMALL_CHUNK };
+            1 << (indices.len() / per_cell / LEAST_CHUNKS).clamp(LEAST_CELLS, MOST_CELLS).ilog2();
         let mut slots = Vec::with_capacity(indices.len());
         let mut owned_starts = vec![0];
         let mut ghosts = Lists { starts: vec![0], items: Vec::new() };
@@ -152,6 +158,33 @@ impl Scatter {
         self.chunk_cells
     }
 
+    pub fn chunk_count(&self) -> usize {
+        self.ghosts.count()
+    }
+
+    pub fn chunk(&self, index: usize) -> Chunk<'_> {
+        let slots = &self.slots[index * self.chunk_cells * self.per_cell..];
+        Chunk {
+            first_cell: index * self.chunk_cells,
+            slots: &slots[..slots.len().min(self.chunk_cells * self.per_cell)],
+            owned: self.owned_starts[index]..self.owned_starts[index + 1],
+            ghosts: self.ghosts.list(index),
+        }
+    }
+
+    /// Of all chunks together.
+    pub fn ghost_count(&self) -> usize {
+        self.ghosts.items.len()
+    }
+
+    /// Adds what the ghost slots of all chunks hold for the unknowns that some chunks own.
+    pub fn collect<V: Copy + AddAssign>(&self, chunks: Range<usize>, ghosts: &[V], owned: &mut [V]) {
+        let first = self.owned_starts[chunks.start];
+        for &ghost in chunks.flat_map(|chunk| self.incoming.list(chunk)) {
+            owned[self.ghosts.items[ghost as usize] as usize - first] += ghosts[ghost as usize];
+        }
+    }
+
     /// The number of unknowns.
     pub fn size(&self) -> usize {
         self.owned_starts[self.owned_starts.len() - 1]
@@ -159,7 +192,7 @@ impl Scatter {
 
     /// Starts to overwrite `target` with a sum over the cells.
     pub fn begin<'a, V: Copy + Default + Send + Sync>(&'a self, target: &'a mut [V]) -> Sum<'a, V> {
-        Sum { plan: self, target, ghosts: zeros(self.ghosts.items.len()) }
+        Sum { plan: self, target, ghosts: zeros(self.ghost_count()) }
     }
 
     /// Overwrites `target` with what `work` adds to each part.

@@ -6,81 +6,78 @@
 //! # References
 //! Lottes and Fischer (2005), Hybrid multigrid/Schwarz algorithms for the spectral element method, J. Sci. Comput. 24.
 
-use std::sync::Arc;
-
-use super::mass::{gather, scale, scatter};
-use super::tensor::{Matrix, transform, transpose};
-use super::{Space, specialized};
-use crate::linalg::Batch;
+use super::Space;
+use super::packed::{Basis, Modal, Packed};
+use crate::linalg::dot;
 use crate::mesh::Point;
 use crate::mesh::reference::digits;
 
 /// The diagonals of the stiffness and of the mass matrix of a unit cell in one dimension, with its neighbours' shares.
 const STIFFNESS: [f64; 3] = [14.0 / 3.0, 16.0 / 3.0, 14.0 / 3.0];
 const MASS: [f64; 3] = [8.0 / 30.0, 16.0 / 30.0, 8.0 / 30.0];
-/// The eigenvalues of the first against the second, and their eigenvectors of unit mass as rows.
+/// The eigenvalues of the first against the second, for the modes of [`Basis::Modes`].
 const EIGENVALUES: [f64; 3] = [2.902_99, 14.444_44, 37.097_01];
-const TO_MODES: Matrix =
-    [[0.692_073, 1.045_933, 0.692_073], [1.290_994, 0.0, -1.290_994], [-1.352_305, 0.961_902, -1.352_305]];
-const FROM_MODES: Matrix = transpose(TO_MODES);
 
 pub struct CellInverses {
-    space: Arc<Space>,
+    dim: usize,
     /// The inverse eigenvalues of each cell's matrix, for conductances that add up to one.
-    responses: Vec<f64>,
+    responses: Packed,
     /// At each node, the mean diagonal entry of those matrices over the number of its cells.
     shares: Vec<f64>,
 }
 
 impl CellInverses {
     /// `conductances` gives a cell's along its own axes, up to a common factor.
-    pub fn new(space: Arc<Space>, conductances: &(dyn Fn(usize) -> Point + Sync)) -> Self {
+    pub fn new(space: &Space, conductances: &(dyn Fn(usize) -> Point + Sync)) -> Self {
         let dim = space.dim();
-        // The sum over the axes of each one's share of the conductance, times a value for the place along it.
-        let mixed = |cell: usize, values: [f64; 3]| -> [f64; 27] {
-            let along = &conductances(cell)[..dim];
-            let total: f64 = along.iter().sum();
-            let term = |(conductance, digit): (&f64, usize)| conductance * values[digit] / total;
-            std::array::from_fn(|local| along.iter().zip(digits(local)).map(term).sum())
-        };
-        let diagonals = space.by_cell(|cell| {
-            let ratios = mixed(cell, std::array::from_fn(|digit| STIFFNESS[digit] / MASS[digit]));
+        // For each axis and node, a value for the node's place along that axis, times its mass if that is asked for.
+        let table = |values: [f64; 3], has_mass: bool| -> [Point; 27] {
             let mass = |local: usize| digits(local)[..dim].iter().map(|&digit| MASS[digit]).product::<f64>();
-            std::array::from_fn(|local| ratios[local] * mass(local))
-        });
+            std::array::from_fn(|local| {
+                digits(local).map(|digit| values[digit] * if has_mass { mass(local) } else { 1.0 })
+            })
+        };
+        // Their sum over the axes, each by its share of the conductance.
+        let mixed = |cell: usize, table: &[Point; 27]| -> [f64; 27] {
+            let mut shares = conductances(cell);
+            shares[dim..].fill(0.0);
+            let inverse = shares.iter().sum::<f64>().recip();
+            table.map(|values| dot(&shares, &values) * inverse)
+        };
+        let ratios = table(std::array::from_fn(|digit| STIFFNESS[digit] / MASS[digit]), true);
+        let eigenvalues = table(EIGENVALUES, false);
+        let diagonals = space.by_cell(|cell| mixed(cell, &ratios));
         let share = |(node, sum): (usize, f64)| sum / space.node_uses.list(node).len().pow(2) as f64;
         Self {
-            responses: space.by_cell(|cell| mixed(cell, EIGENVALUES).map(f64::recip)),
+            responses: Packed::new(&space.mesh, 1, &|cell| {
+                mixed(cell, &eigenvalues).map(|value| [value.recip()])
+            }),
             shares: space.nodes.total(&diagonals).into_iter().enumerate().map(share).collect(),
-            space,
+            dim,
         }
     }
 
-    /// The factor on a node's value, before and after [`Self::apply`], that fits it to an operator with this diagonal entry.
+    /// The factor on a node's value, before and after the sum, that fits it to an operator with this diagonal entry.
     pub fn factor(&self, node: usize, diagonal: f64) -> f64 {
         (self.shares.get(node).unwrap_or(&1.0) / diagonal).sqrt()
     }
 
-    /// Rows beyond the mesh's nodes stay as they are.
-    pub fn apply(&self, x: &Batch) -> Batch {
-        let space = &*self.space;
-        let mut values = space.nodes.sum(|part| {
-            specialized!(space.dim(), D, simd => for cell in part.cells.clone() {
-                let mut values = gather::<_, D>(simd, space, cell, &x.values);
-                transform::<_, D>(TO_MODES, &mut values);
-                scale::<_, D>(&mut values, &self.responses, cell);
-                transform::<_, D>(FROM_MODES, &mut values);
-                scatter::<_, D>(simd, &values, cell, part);
-            })
-        });
-        values.extend_from_slice(&x.values[space.node_count()..]);
-        Batch::new(values, x.width())
+    /// With those factors.
+    pub fn kernel<'a>(&'a self, factors: &'a [f64]) -> Modal<'a> {
+        Modal {
+            dim: self.dim,
+            basis: Basis::Modes,
+            weights: &self.responses,
+            shares: None,
+            factors: Some(factors),
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fem::tensor::TO_MODES;
 
     #[test]
     fn the_modes_make_both_matrices_diagonal() {

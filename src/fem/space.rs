@@ -2,16 +2,38 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::TASK_CELLS;
+use super::assembly::Assembly;
+use super::packed::Packed;
 use super::scatter::Scatter;
 use super::tensor::{self, POINTS, TEST, TEST_SQUARED, TO_POINTS, WEIGHTS};
+use super::transfer::Transfer;
 use crate::linalg::cholesky::Analysis;
 use crate::linalg::sparse::{self, Csr, Lists};
-use crate::linalg::{Batch, LANES, Lanes, parallel};
-use crate::mesh::reference::{corner_values, node_count, node_position};
+use crate::linalg::{self, Batch, Lanes, parallel};
+use crate::mesh::reference::node_count;
 use crate::mesh::{Face, Mesh, Point, cofactors};
 
-/// Cells in one task of a loop that sets something up.
-pub const TASK_CELLS: usize = 64;
+/// A stout cell is at most this many times as long as it is thin.
+const FLATTEST: f64 = 8.0;
+
+/// The matrices that couple the nodes of each cell, or its vertices.
+#[derive(Default)]
+pub(super) struct Pattern {
+    pub assembly: OnceLock<Assembly>,
+    pub order: OnceLock<Vec<u32>>,
+    pub analysis: OnceLock<Arc<Analysis>>,
+}
+
+/// What [`super::derived`] makes on demand.
+#[derive(Default)]
+pub(super) struct Derived {
+    pub nodes: Pattern,
+    pub vertices: Pattern,
+    pub transfer: OnceLock<Transfer>,
+    pub weights: OnceLock<Packed>,
+    pub isotropic_metric: OnceLock<Arc<Packed>>,
+}
 
 /// A mesh with what every integral over it needs.
 pub struct Space {
@@ -25,9 +47,7 @@ pub struct Space {
     /// For each node, its positions in `mesh.cells`.
     pub node_uses: Lists,
     pub(super) vertex_uses: Lists,
-    /// What sparse factors share, once one has needed it.
-    pub(super) dissection: OnceLock<Vec<u32>>,
-    pub(super) analysis: OnceLock<Arc<Analysis>>,
+    pub(super) derived: Derived,
 }
 
 /// A Gauss point of a face.
@@ -55,8 +75,7 @@ impl Space {
         }
         let mut space = Self {
             weights: Vec::new(),
-            dissection: OnceLock::new(),
-            analysis: OnceLock::new(),
+            derived: Derived::default(),
             nodes: Scatter::new(&mesh.cells, per_cell),
             vertices: Scatter::new(&corners, corner_count),
             node_uses: Lists::positions(&mesh.cells, mesh.nodes.len()),
@@ -114,19 +133,41 @@ impl Space {
     pub fn metrics(&self, cell: usize) -> [(f64, [Point; 3]); 27] {
         let dim = self.dim();
         let nodes = self.mesh.cell(cell);
-        let position = |i: usize| self.mesh.nodes[nodes[i % nodes.len()] as usize];
-        let offsets =
-            std::array::from_fn(|i| Lanes::from_fn(|axis| position(i)[axis % 3] - position(0)[axis % 3]));
-        let at_points = tensor::transformed(dim, TO_POINTS, offsets);
+        let at_points = tensor::transformed(dim, TO_POINTS, self.mesh.offsets(cell));
         let tangents = [0, 1, 2].map(|axis| match axis < dim {
             true => tensor::derivative(dim, axis, at_points),
             false => [Lanes([0.0, 0.0, 1.0, 0.0]); 27],
         });
-        std::array::from_fn(|q| {
-            let (determinant, rows) =
-                cofactors([0, 1, 2].map(|axis| [0, 1, 2].map(|i| tangents[axis][q][i])));
-            let weight = tensor::gauss_point(dim, q).1;
-            (weight * determinant, rows.map(|row| row.map(|entry| entry * weight)))
+        let mut metrics = [(1.0, [[0.0; 3]; 3]); 27];
+        for (q, metric) in metrics.iter_mut().enumerate().take(nodes.len()) {
+            let tangent = |axis: usize| [tangents[axis][q][0], tangents[axis][q][1], tangents[axis][q][2]];
+            let (determinant, mut rows) = cofactors([tangent(0), tangent(1), tangent(2)]);
+            let weight = tensor::GAUSS_WEIGHTS[dim - 2][q];
+            rows.as_flattened_mut().iter_mut().for_each(|entry| *entry *= weight);
+            *metric = (weight * determinant, rows);
+        }
+        metrics
+    }
+
+    /// At each Gauss point: its weight times a diagonal tensor in the cell's own coordinates, in the order of [`tensor::SYMMETRIC`].
+    pub fn reference_tensors(&self, cell: usize, diagonal: Point) -> [[f64; 6]; 27] {
+        let product = |a: Point, b: Point| (0..3).map(|i| a[i] * diagonal[i] * b[i]).sum::<f64>();
+        let mut tensors = [[0.0; 6]; 27];
+        for (tensor, (weight, rows)) in
+            tensors.iter_mut().zip(self.metrics(cell)).take(self.mesh.nodes_per_cell())
+        {
+            let inverse = weight.recip();
+            *tensor = [(0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)]
+                .map(|(i, j)| product(rows[i], rows[j]) * inverse);
+        }
+        tensors
+    }
+
+    /// Whether no cell is too flat for kernels that treat its axes alike, given each one's conductances along them.
+    pub fn is_stout(&self, conductances: &dyn Fn(usize) -> Point) -> bool {
+        (0..self.mesh.cell_count()).all(|cell| {
+            let (least, most) = linalg::range(conductances(cell).into_iter().take(self.dim()));
+            most <= FLATTEST.powi(2) * least
         })
     }
 
@@ -166,29 +207,6 @@ impl Space {
         (diagonal, shares)
     }
 
-    /// Bᵀ·K·B, for the values B of a function for each corner at a cell's nodes, and the product with its matrix K.
-    pub fn cell_energies(
-        &self,
-        functions: &[[f64; 8]; 27],
-        product: &dyn Fn(&mut [Lanes; 27]),
-    ) -> [[f64; 8]; 8] {
-        let functions = &functions[..self.mesh.nodes_per_cell()];
-        let mut matrix = [[0.0; 8]; 8];
-        for first in (0..1 << self.dim()).step_by(LANES) {
-            let mut images = [Lanes::ZERO; 27];
-            for (image, values) in images.iter_mut().zip(functions) {
-                image.0.copy_from_slice(&values[first..first + LANES]);
-            }
-            product(&mut images);
-            for (corner, row) in matrix.iter_mut().enumerate() {
-                let entries: Lanes =
-                    images.iter().zip(functions).map(|(&image, values)| image * values[corner]).sum();
-                row[first..first + LANES].copy_from_slice(&entries.0);
-            }
-        }
-        matrix
-    }
-
     /// Assembles a matrix on the vertices from one 8 × 8 matrix for each cell.
     pub fn assemble_on_vertices(&self, cell_matrices: &[[[f64; 8]; 8]]) -> Csr {
         let dim = self.dim();
@@ -198,18 +216,6 @@ impl Space {
                 let corner = position as usize % (1 << dim);
                 row.extend(self.cell_corners(cell).iter().copied().zip(cell_matrices[cell][corner]));
             }
-        })
-    }
-
-    /// Interpolation from the vertices to the nodes.
-    pub fn vertex_interpolation(&self) -> Csr {
-        let count = self.mesh.nodes_per_cell();
-        sparse::from_rows((self.node_count(), self.vertex_count()), |node, row| {
-            let position = self.node_uses.list(node)[0] as usize;
-            let values = corner_values(self.dim(), node_position(position % count));
-            row.extend(
-                self.cell_corners(position / count).iter().copied().zip(values).filter(|entry| entry.1 > 0.0),
-            );
         })
     }
 

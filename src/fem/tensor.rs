@@ -32,13 +32,33 @@ pub const DERIVATIVE: Matrix = {
 /// The transpose of [`DERIVATIVE`].
 pub const TEST_DERIVATIVE: Matrix = transpose(DERIVATIVE);
 
+/// The eigenvectors of a unit cell's stiffness against its mass, each with its neighbours' shares, as rows of unit mass.
+pub const TO_MODES: Matrix =
+    [[0.692_073, 1.045_933, 0.692_073], [1.290_994, 0.0, -1.290_994], [-1.352_305, 0.961_902, -1.352_305]];
+
+/// Where entry (i, j) of a symmetric 3 × 3 matrix is stored.
+pub const SYMMETRIC: [[usize; 3]; 3] = [[0, 1, 3], [1, 2, 4], [3, 4, 5]];
+
+/// The weight of each Gauss point of the unit cell, in two and in three dimensions.
+pub const GAUSS_WEIGHTS: [[f64; 27]; 2] = {
+    let mut weights = [[0.0; 27]; 2];
+    let mut index = 0;
+    while index < 27 {
+        let [i, j, k] = digits(index);
+        weights[0][index] = WEIGHTS[i] * WEIGHTS[j];
+        weights[1][index] = WEIGHTS[i] * WEIGHTS[j] * WEIGHTS[k];
+        index += 1;
+    }
+    weights
+};
+
 pub const fn transpose([a, b, c]: Matrix) -> Matrix {
     [[a[0], b[0], c[0]], [a[1], b[1], c[1]], [a[2], b[2], c[2]]]
 }
 
 /// A Gauss point of the unit cell, and its weight.
 pub fn gauss_point(dim: usize, index: usize) -> (Point, f64) {
-    (digits(index).map(|i| POINTS[i]), digits(index)[..dim].iter().map(|&i| WEIGHTS[i]).product())
+    (digits(index).map(|i| POINTS[i]), GAUSS_WEIGHTS[dim - 2][index])
 }
 
 /// The first point of the `line`-th line of points along an axis.

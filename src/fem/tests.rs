@@ -3,16 +3,16 @@
 use crate::linalg::Mat;
 use proptest::prelude::*;
 
-use super::Space;
 use super::diffusion::{Coefficients, Diffusion};
 use super::locate::Locator;
 use super::mass::Mass;
 use super::tensor::gauss_point;
+use super::{Grid, Space};
 use crate::linalg::{self, sparse};
 use crate::mesh::cofactors;
 use crate::mesh::generate::Shell;
 use crate::mesh::reference::{shape_derivatives, shape_values};
-use crate::testing::{assert_close, inverse, matrix_of, noise, seeded, warped};
+use crate::testing::{assert_close, inverse, matrix_of, noise, normals, seeded, warped};
 
 /// ∫ mass·u·v + ∇u·diag(stiffness)·∇v, one pair of functions at a time.
 fn by_quadrature(space: &Space, mass: f64, stiffness: [f64; 3]) -> Mat {
@@ -36,6 +36,18 @@ fn by_quadrature(space: &Space, mass: f64, stiffness: [f64; 3]) -> Mat {
     matrix
 }
 
+fn assembled(space: &std::sync::Arc<Space>, operator: &Diffusion, grid: Grid) -> sparse::Csr {
+    space.assembly(grid).matrix(operator.entries(grid, Mass::new(space.clone()).entries(grid)))
+}
+
+/// An operator with every term.
+fn full_operator(space: &std::sync::Arc<Space>) -> Diffusion {
+    Diffusion::new(
+        space.clone(),
+        Coefficients { kappa2: 1.5, anisotropy: [2.0, 0.5, 3.0], robin: 0.7, flat_sides: None },
+    )
+}
+
 #[test]
 fn the_operators_match_plain_quadrature_on_curved_cells() {
     for space in [warped(&[3, 4]), warped(&[2, 2, 3])] {
@@ -53,7 +65,7 @@ fn the_operators_match_plain_quadrature_on_curved_cells() {
             Coefficients { kappa2: 1.5, anisotropy, robin: 0.0, flat_sides: None },
         );
         let expected = by_quadrature(&space, 1.5, anisotropy);
-        let assembled = operator.assemble();
+        let assembled = assembled(&space, &operator, Grid::Nodes);
         assert_close(&matrix_of(size, |x| operator.apply(x)), &expected, 1e-13);
         assert_close(&matrix_of(size, |x| sparse::multiply(&assembled, x)), &expected, 1e-13);
     }
@@ -79,8 +91,30 @@ fn sums_over_many_chunks_of_cells_match_the_assembled_matrix() {
     );
     let x = noise(3, space.node_count(), 4);
     let found = operator.apply(&x);
-    let expected = sparse::multiply(&operator.assemble(), &x);
+    let expected = sparse::multiply(&assembled(&space, &operator, Grid::Nodes), &x);
     assert!(found.columns().zip(expected.columns()).all(|(a, b)| linalg::relative_distance(&a, &b) < 1e-13));
+}
+
+#[test]
+fn the_vertices_hold_the_multilinear_functions_and_their_share_of_an_operator() {
+    for space in [warped(&[3, 4]), warped(&[2, 2, 3])] {
+        let transfer = space.transfer();
+        let interpolation = transfer.interpolated(&Mat::identity(space.vertex_count()), space.node_count());
+        assert_eq!(
+            interpolation,
+            sparse::product(&space.interpolation(), &Mat::identity(space.vertex_count()))
+        );
+        assert_eq!(
+            transfer.restricted(Mat::identity(space.node_count()), space.vertex_count()),
+            interpolation.transpose().to_owned()
+        );
+        let operator = full_operator(&space);
+        let found = sparse::product(
+            &assembled(&space, &operator, Grid::Vertices),
+            &Mat::identity(space.vertex_count()),
+        );
+        assert_close(&found, &(interpolation.transpose() * &operator.product(&interpolation)), 1e-13);
+    }
 }
 
 #[test]
@@ -96,6 +130,20 @@ fn refinement_keeps_curved_cells_and_their_fields() {
 
 proptest! {
     #![proptest_config(seeded(60))]
+
+    #[test]
+    fn single_precision_matches_double_on_any_number_of_cells_and_columns(
+        cells in prop::collection::vec(1..11usize, 2..=3),
+        width in 1..7usize,
+    ) {
+        let space = warped(&cells);
+        let x = normals(5, space.node_count(), width);
+        let operator = full_operator(&space);
+        assert_close(&operator.rounded_product(&x), &operator.product(&x), 2e-6);
+        let mass = Mass::new(space.clone());
+        let loads = x.map_batches(x.nrows(), &|x| mass.apply(&x));
+        assert_close(&mass.solve_rounded(loads, 1e-5).unwrap(), &x, 2e-4);
+    }
 
     #[test]
     fn a_point_of_a_curved_cell_is_found_again(dim in 2..=3usize, cell in 0..48usize, at in [0.0..=1.0, 0.0..=1.0, 0.0..=1.0]) {

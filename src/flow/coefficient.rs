@@ -31,6 +31,14 @@ impl Coefficient {
         }
     }
 
+    /// Its value, if that is the same everywhere.
+    pub fn uniform_value(&self) -> Option<f64> {
+        match &self.profile {
+            Profile::Formula(formula) => formula.uniform_value(),
+            Profile::Table(_) => None,
+        }
+    }
+
     /// The value of one that cannot be negative.
     pub fn size_at(&self, point: Point, dim: usize) -> Result<f64, BadValue> {
         match self.at(point, dim)? {

@@ -36,6 +36,11 @@ impl Formula {
         Self { steps: vec![Step::Number(value)] }
     }
 
+    /// Its value, if it names no coordinate.
+    pub fn uniform_value(&self) -> Option<f64> {
+        (!self.steps.iter().any(|step| matches!(step, Step::Coordinate(_)))).then(|| self.at([0.0; 3]))
+    }
+
     pub fn uses_z(&self) -> bool {
         self.steps.iter().any(|step| matches!(step, Step::Coordinate(2)))
     }

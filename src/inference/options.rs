@@ -114,12 +114,14 @@ pub struct Options {
     /// The residual of the solves within a step, and their most iterations.
     pub rough_residual: f64,
     pub rough_iterations: usize,
-    /// That of the step itself beyond a small mesh. It converges more slowly, and the next step corrects it.
+    /// That of the step itself beyond a small mesh, if the probes wait for it. It converges more slowly, and the next step corrects it.
     pub step_residual: f64,
+    /// One probe finds γ well enough if each group has this many measurements. Otherwise there are three.
+    pub rows_for_one_probe: usize,
     /// A solve that leaves the residual ρ understates γ by up to this times ρ², as a share of it.
     pub unresolved_share: f64,
-    /// A draw must reach this residual, and differ by at most this from its trailing mean. With both it is 1 to 3 % too
-    /// small, and with either alone up to 8 %. The reported error allows for the shortfall.
+    /// A draw must reach this residual, and differ by at most this from its trailing mean. With both it is up to 2 % too
+    /// small, and with the residual alone several times that. The reported error allows for the shortfall.
     pub draw_residual: f64,
     pub draw_drift: f64,
     pub draw_shortfall: f64,
@@ -208,10 +210,11 @@ impl Options {
         rough_residual: 0.1,
         rough_iterations: 50,
         step_residual: 0.25,
+        rows_for_one_probe: 500,
         unresolved_share: 3.0,
-        draw_residual: 0.02,
-        draw_drift: 0.1,
-        draw_shortfall: 0.02,
+        draw_residual: 0.04,
+        draw_drift: 0.06,
+        draw_shortfall: 0.015,
         covariance_residual: 3e-3,
         most_iterations: 2000,
         sketch_rows: 96,

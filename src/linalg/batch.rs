@@ -100,9 +100,11 @@ impl Batch {
         Self::from_rows(vector.len(), width, |row| Lanes::splat(vector[row]))
     }
 
-    /// The same with the first vector in the lanes that hold none.
+    /// A full batch, with the first vector in the lanes that hold none here.
     pub(crate) fn filled(&self) -> Self {
-        self.map(|_, row| Lanes::from_fn(|lane| row[if lane < self.width { lane } else { 0 }]))
+        Self::from_rows(self.rows(), LANES, |row| {
+            Lanes::from_fn(|lane| self.values[row][if lane < self.width { lane } else { 0 }])
+        })
     }
 
     /// One in the lanes that hold a vector, zero in the others.

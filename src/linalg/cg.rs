@@ -81,7 +81,7 @@ pub struct Outcome<V> {
 }
 
 /// factor·a/b for each pair, or zero where b is: an empty vector stays empty.
-fn ratios(factor: f64, a: &[f64], b: &[f64]) -> Vec<f64> {
+pub fn ratios(factor: f64, a: &[f64], b: &[f64]) -> Vec<f64> {
     a.iter().zip(b).map(|(a, &b)| if b == 0.0 { 0.0 } else { factor * a / b }).collect()
 }
 

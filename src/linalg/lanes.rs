@@ -20,13 +20,18 @@ impl Lanes {
     }
 
     #[inline(always)]
-    pub fn from_fn(value: impl FnMut(usize) -> f64) -> Self {
-        Self(std::array::from_fn(value))
+    pub fn from_fn(mut value: impl FnMut(usize) -> f64) -> Self {
+        Self([value(0), value(1), value(2), value(3)])
     }
 
     #[inline(always)]
     pub fn map(self, f: impl Fn(f64) -> f64) -> Self {
-        Self::from_fn(|lane| f(self[lane]))
+        Self([f(self[0]), f(self[1]), f(self[2]), f(self[3])])
+    }
+
+    #[inline(always)]
+    pub fn abs(self) -> Self {
+        Self([self[0].abs(), self[1].abs(), self[2].abs(), self[3].abs()])
     }
 
     /// The quotient, or zero where the divisor is zero: an empty lane stays empty.

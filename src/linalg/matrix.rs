@@ -9,7 +9,7 @@ use super::parallel;
 /// A solve with this many columns takes half the time a column of one with four, and more gain little.
 pub const WIDE: usize = 16;
 /// The entries in one task of a loop.
-const TASK_ENTRIES: usize = 4 * parallel::TASK_ROWS;
+const TASK_ENTRIES: usize = 8 * parallel::TASK_ROWS;
 /// A sum is taken in this many parts, which fill the registers.
 const PARTIAL_SUMS: usize = 8;
 
@@ -35,11 +35,14 @@ pub fn runs(all: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>
     all.clone().step_by(size).map(move |first| first..all.end.min(first + size))
 }
 
-fn inner_product(a: &[f64], b: &[f64]) -> f64 {
+/// [`super::dot`] in parts, which is faster on long vectors.
+pub fn inner_product(a: &[f64], b: &[f64]) -> f64 {
     let (whole, rest) = a.as_chunks::<PARTIAL_SUMS>();
     let mut sums = [0.0; PARTIAL_SUMS];
     for (a, b) in whole.iter().zip(b.as_chunks::<PARTIAL_SUMS>().0) {
-        sums = std::array::from_fn(|part| sums[part] + a[part] * b[part]);
+        for part in 0..PARTIAL_SUMS {
+            sums[part] += a[part] * b[part];
+        }
     }
     sums.iter().sum::<f64>() + super::dot(rest, &b[a.len() - rest.len()..])
 }
@@ -128,6 +131,10 @@ impl Mat {
         (0..self.columns).map(|index| self.column(index))
     }
 
+    pub fn columns_mut(&mut self) -> impl Iterator<Item = &mut [f64]> {
+        self.values.chunks_mut(self.rows.max(1))
+    }
+
     pub fn diagonal(&self) -> impl Iterator<Item = f64> {
         (0..self.rows.min(self.columns)).map(|index| self[(index, index)])
     }
@@ -185,10 +192,21 @@ impl Mat {
         Self::from_fn(self.rows, self.rows, |i, j| self[(i, j)].midpoint(self[(j, i)]))
     }
 
+    /// Cuts it into bands of some numbers of rows, from the top. Each has its part of every column.
+    pub fn bands(&mut self, heights: impl Iterator<Item = usize>) -> Vec<Vec<&mut [f64]>> {
+        let count = self.columns;
+        let mut columns = Vec::from_iter(self.columns_mut());
+        columns.resize_with(count, Default::default);
+        let band = |height: usize| {
+            Vec::from_iter(columns.iter_mut().filter_map(|rest| rest.split_off_mut(..height.min(rest.len()))))
+        };
+        heights.map(band).collect()
+    }
+
     /// Hands over each task's part of each column, with that column's index and the part's first row.
-    fn for_parts(&mut self, work: &(dyn Fn(usize, usize, &mut [f64]) + Sync)) {
+    pub fn for_parts(&mut self, work: &(dyn Fn(usize, usize, &mut [f64]) + Sync)) {
         let rows = self.rows;
-        parallel::chunks(&mut self.values, TASK_ENTRIES, |mut start, mut rest| {
+        parallel::pass(&mut self.values, |mut start, mut rest| {
             while !rest.is_empty() {
                 let (part, later) = rest.split_at_mut(rest.len().min(rows - start % rows));
                 work(start / rows, start % rows, part);
@@ -206,16 +224,33 @@ impl Mat {
         self
     }
 
+    /// Replaces each entry by a function of its row, its value and another matrix's there.
+    pub fn zip_map(mut self, other: &Self, entry: impl Fn(usize, f64, f64) -> f64 + Sync) -> Self {
+        self.for_parts(&|column, first, part| {
+            let pairs = part.iter_mut().zip(&other.column(column)[first..]);
+            (first..).zip(pairs).for_each(|(row, (value, &other))| *value = entry(row, *value, other));
+        });
+        self
+    }
+
     pub fn scaled(self, factor: f64) -> Self {
-        self.map(|_, _, value| value * factor)
+        self.map(move |_, _, value| value * factor)
     }
 
-    pub fn scaled_rows(self, factors: &[f64]) -> Self {
-        self.map(|row, _, value| value * factors[row])
+    pub fn scaled_rows(mut self, factors: &[f64]) -> Self {
+        self.for_parts(&|_, first, part| {
+            let factors = &factors[first..][..part.len()];
+            part.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor)
+        });
+        self
     }
 
-    pub fn scaled_columns(self, factors: &[f64]) -> Self {
-        self.map(|_, column, value| value * factors[column])
+    pub fn scaled_columns(mut self, factors: &[f64]) -> Self {
+        self.for_parts(&|column, _, part| {
+            let factor = factors[column];
+            part.iter_mut().for_each(|value| *value *= factor)
+        });
+        self
     }
 
     /// Adds a multiple of one vector to every column.

@@ -18,14 +18,16 @@ mod parcels;
 pub mod random;
 pub mod simd;
 pub mod sparse;
+mod substitution;
+mod tall;
 #[cfg(test)]
 mod tests;
 pub mod triangular;
 
-pub use backend::{cholesky, dense};
+pub use backend::{cholesky, dense, selected};
 pub use batch::Batch;
 pub use lanes::{LANES, Lanes};
-pub use matrix::{Mat, View, WIDE, runs};
+pub use matrix::{Mat, View, WIDE, inner_product, runs};
 
 /// The value below which a share of some values lie. There must be some.
 pub fn quantile(mut values: Vec<f64>, share: f64) -> f64 {

@@ -5,11 +5,11 @@
 //! fourth order elliptic problems, Computing 56.
 
 use std::borrow::Borrow;
-use std::sync::Arc;
 
-use super::cholesky::{Analysis, Cholesky, analyse};
+use super::cg::{self, Limits};
+use super::cholesky::{Cholesky, analyse};
 use super::sparse::{self, Csr, Lists};
-use super::{Batch, Lanes, SolveError, parallel};
+use super::{Batch, Lanes, Mat, SolveError, parallel};
 use crate::timing;
 
 /// A coupling is strong from this share of the row's most negative entry. On trilinear cells, corners of
@@ -63,11 +63,12 @@ impl Multigrid {
         Ok(Self { levels, coarsest_matrix: matrix, coarsest })
     }
 
-    /// Factors a matrix whose pattern has been analysed.
-    pub fn exact(matrix: Csr, analysis: &Arc<Analysis>) -> Result<Self, SolveError> {
-        Ok(Self { levels: Vec::new(), coarsest: Cholesky::new(&matrix, analysis)?, coarsest_matrix: matrix })
+    /// An exact inverse. It keeps no matrix.
+    pub fn of(factor: Cholesky) -> Self {
+        Self { levels: Vec::new(), coarsest: factor, coarsest_matrix: Csr::zero((0, 0)) }
     }
 
+    /// The one that it was [made](Self::new) for.
     pub fn matrix(&self) -> &Csr {
         self.levels.first().map_or(&self.coarsest_matrix, |level| &level.matrix)
     }
@@ -86,8 +87,37 @@ impl Multigrid {
         self.cycle_from(0, rhs)
     }
 
+    /// The same for any number of columns.
+    pub fn apply(&self, rhs: Mat) -> Mat {
+        match self.factor() {
+            Some(factor) => {
+                let _timer = timing::serial("coarse solve");
+                factor.solve(rhs)
+            }
+            None => rhs.map_batches(rhs.nrows(), &|batch| self.cycle(&batch)),
+        }
+    }
+
+    /// The same within conjugate gradients, which go as far as some limits let them.
+    pub fn iterate(&self, rhs: Mat, limits: Limits) -> Mat {
+        if self.is_exact() {
+            return self.apply(rhs);
+        }
+        rhs.map_batches(rhs.nrows(), &|batch| {
+            let apply = |x: &Batch| Ok::<_, SolveError>(sparse::multiply(self.matrix(), x));
+            let outcome = cg::iterate(batch.clone(), limits, apply, |x| self.cycle(x));
+            outcome.map_or(batch, |cg::Outcome { mut solution, remainder, .. }| {
+                solution.add_scaled(Lanes::splat(1.0), &remainder);
+                solution
+            })
+        })
+    }
+
     /// One V-cycle of each lane with its own. The first serves the lanes that have none.
     pub fn cycle_each(all: &[impl Borrow<Self> + Sync], rhs: &Batch) -> Batch {
+        if let [only] = all {
+            return only.borrow().cycle(rhs);
+        }
         let cycles = parallel::tasks(all.len(), |lane| all[lane].borrow().cycle(rhs));
         rhs.map(|row, _| Lanes::from_fn(|lane| cycles.get(lane).unwrap_or(&cycles[0]).values[row][lane]))
     }
@@ -110,24 +140,35 @@ impl Multigrid {
     }
 }
 
-/// An estimate from above of the largest eigenvalue of D⁻¹A, by power iteration.
-pub fn largest_eigenvalue(diagonal: &[f64], apply: impl Fn(&Batch) -> Batch) -> f64 {
-    let rough =
-        |i: usize| Lanes::from_fn(|lane| ((i * (lane + 1)) as f64).powi(2).sin() / diagonal[i].sqrt());
-    let mut x = Batch::from_rows(diagonal.len(), Batch::MAX_WIDTH, rough);
+/// A vector with some of every eigenvector in it, however its rows are scaled by a diagonal.
+pub fn rough_vector(size: usize, scale: impl Fn(usize) -> f64 + Sync) -> Mat {
+    /// Its multiples are spread evenly over the unit interval, and those of squares are also uncorrelated.
+    const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;
+    let share = |row: usize| (row as u64 + 1).wrapping_pow(2).wrapping_mul(GOLDEN) as f64 / u64::MAX as f64;
+    Mat::of(parallel::tabulate(size, |row| (share(row) - 0.5) * scale(row)))
+}
+
+/// An estimate from above of the largest eigenvalue of B·A for two symmetric matrices, by power iteration from `x`.
+pub fn largest_eigenvalue(mut x: Mat, apply: &dyn Fn(&Mat) -> Mat, smooth: &dyn Fn(&Mat) -> Mat) -> f64 {
     let mut estimate = 0.0;
     for _ in 0..POWER_STEPS {
         let product = apply(&x);
-        let next = product.map(|i, value| value * diagonal[i].recip());
-        estimate = next.dot(&product).over(x.dot(&product)).largest();
+        let next = smooth(&product);
+        estimate = next.dots(&product)[0] / x.dots(&product)[0];
         x = next;
     }
     POWER_MARGIN * estimate
 }
 
+/// The same for the inverse of a diagonal as B.
+pub fn largest_scaled_eigenvalue(diagonal: &[f64], apply: &dyn Fn(&Mat) -> Mat) -> f64 {
+    let start = rough_vector(diagonal.len(), |row| diagonal[row].sqrt().recip());
+    largest_eigenvalue(start, apply, &|x| x.clone().map(|row, _, value| value / diagonal[row]))
+}
+
 fn scaled_jacobi(matrix: &Csr) -> Vec<f64> {
     let diagonal = sparse::diagonal(matrix);
-    let largest = largest_eigenvalue(&diagonal, |x| sparse::multiply(matrix, x));
+    let largest = largest_scaled_eigenvalue(&diagonal, &|x| sparse::product(matrix, x));
     diagonal.iter().map(|entry| 1.0 / (entry * largest)).collect()
 }
 

@@ -5,7 +5,7 @@
 //! task is still inlined.
 
 use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use rayon::prelude::*;
 
@@ -13,8 +13,10 @@ use rayon::prelude::*;
 /// the number of threads.
 pub const TASK_ROWS: usize = 4096;
 
-/// The values that [`tabulate`] makes with one dynamic call.
-const BLOCK: usize = 64;
+/// The values that [`tabulate`] makes with one dynamic call on several threads.
+const BLOCK: usize = 128;
+/// A cheap loop over fewer values than this stays on its thread. They are in its cache, and another would first have to fetch them.
+const LEAST_SHARED: usize = 32_768;
 
 pub fn threads() -> usize {
     rayon::current_num_threads()
@@ -42,6 +44,14 @@ pub fn each<T: Send>(items: impl IntoIterator<Item = T>, work: impl Fn(usize, T)
     consume(&mut items.into_iter(), &work);
 }
 
+/// The same for a cheap pass over each of some columns of a height.
+pub fn each_column<T: Send>(columns: impl Iterator<Item = T>, height: usize, work: impl Fn(usize, T) + Sync) {
+    match height < LEAST_SHARED {
+        true => columns.enumerate().for_each(|(index, column)| (&work as &dyn Fn(usize, T))(index, column)),
+        false => each(columns, work),
+    }
+}
+
 /// Has another thread do a serial task while this one does some work, whose own loops get the remaining threads.
 pub fn beside<S: Send, T>(task: impl FnOnce() -> S + Send, work: impl FnOnce() -> T) -> (S, T) {
     let mut of_task = None;
@@ -50,6 +60,20 @@ pub fn beside<S: Send, T>(task: impl FnOnce() -> S + Send, work: impl FnOnce() -
         work()
     });
     (of_task.expect("a scope ends after its tasks"), of_work)
+}
+
+/// The value of a cell. It is made outside the cell's lock, since making it may run other tasks that ask for it.
+pub fn try_shared<T, E>(cell: &OnceLock<T>, make: impl FnOnce() -> Result<T, E>) -> Result<&T, E> {
+    match cell.get() {
+        Some(value) => Ok(value),
+        None => make().map(|value| cell.get_or_init(|| value)),
+    }
+}
+
+/// The same for a value that cannot fail.
+pub fn shared<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
+    let Ok(value) = try_shared::<_, std::convert::Infallible>(cell, || Ok(make()));
+    value
 }
 
 /// Makes each run of `size` values a task. `work` gets the index of the run's first value.
@@ -61,9 +85,27 @@ pub fn chunks<T: Send>(values: &mut [T], size: usize, work: impl Fn(usize, &mut 
     each(values.chunks_mut(size), |task, chunk| work(task * size, chunk));
 }
 
+/// The same for a cheap pass, whose result must not depend on where the runs end.
+pub fn pass<T: Send>(values: &mut [T], work: impl Fn(usize, &mut [T]) + Sync) {
+    chunks(
+        values,
+        if is_shared::<T>(values.len()) {
+            TASK_ROWS * size_of::<[f64; 4]>().div_ceil(size_of::<T>())
+        } else {
+            usize::MAX
+        },
+        work,
+    );
+}
+
+/// Whether a cheap pass over so many values is worth sharing.
+fn is_shared<T>(length: usize) -> bool {
+    length * size_of::<T>() >= LEAST_SHARED * size_of::<f64>() && threads() > 1
+}
+
 /// Changes each value in place, given its index.
 pub fn update<T: Send>(values: &mut [T], change: impl Fn(usize, &mut T) + Sync) {
-    chunks(values, TASK_ROWS, |first, chunk| {
+    pass(values, |first, chunk| {
         for (offset, value) in chunk.iter_mut().enumerate() {
             change(first + offset, value);
         }
@@ -96,38 +138,44 @@ pub fn map<R: Send>(count: usize, value: impl Fn(usize) -> R + Sync) -> Vec<R> {
     ranges(count, TASK_VALUES, |range| range.map(value).collect::<Vec<R>>()).into_iter().flatten().collect()
 }
 
-fn fill_blocks<T: Copy + Default + Send>(length: usize, fill: &(dyn Fn(usize, &mut [T]) + Sync)) -> Vec<T> {
-    if length <= TASK_ROWS {
-        let mut values = vec![T::default(); length];
-        fill(0, &mut values);
+/// `extend` appends the values of some indices.
+fn in_blocks<T: Copy + Default + Send>(
+    length: usize,
+    extend: &(dyn Fn(Range<usize>, &mut Vec<T>) + Sync),
+) -> Vec<T> {
+    if !is_shared::<T>(length) {
+        let mut values = Vec::with_capacity(length);
+        extend(0..length, &mut values);
         return values;
     }
-    let block = |index: usize| {
-        let mut block = [T::default(); BLOCK];
-        fill(index * BLOCK, &mut block[..BLOCK.min(length - index * BLOCK)]);
-        block
+    let block = |values: &mut Vec<T>, index: usize| {
+        values.clear();
+        extend(index * BLOCK..length.min((index + 1) * BLOCK), values);
+        values.resize(BLOCK, T::default());
+        *values.first_chunk().expect("a whole block")
     };
     let blocks = (0..length.div_ceil(BLOCK)).into_par_iter().with_min_len(TASK_ROWS / BLOCK);
-    let mut values = blocks.map(block).collect::<Vec<[T; BLOCK]>>().into_flattened();
+    let mut values =
+        blocks.map_init(|| Vec::with_capacity(BLOCK), block).collect::<Vec<[T; BLOCK]>>().into_flattened();
     values.truncate(length);
     values
 }
 
-/// One cheap value for each index below `length`. The memory is written once, by all threads.
+/// One cheap value for each index below `length`. The memory is written once.
 pub fn tabulate<T: Copy + Default + Send>(length: usize, value: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    fill_blocks(length, &|first, block| {
-        for (offset, slot) in block.iter_mut().enumerate() {
-            *slot = value(first + offset);
-        }
-    })
+    in_blocks(length, &|indices, values| values.extend(indices.map(&value)))
 }
 
 /// A vector of zeros.
 pub fn zeros<T: Copy + Default + Send>(length: usize) -> Vec<T> {
-    if length <= TASK_ROWS {
+    // Threads gain only on a vector that lies beyond the caches.
+    if !is_shared::<T>(length / 16) {
         return vec![T::default(); length];
     }
-    (0..length).into_par_iter().with_min_len(TASK_ROWS).map(|_| T::default()).collect()
+    let blocks = (0..length.div_ceil(BLOCK)).into_par_iter().with_min_len(TASK_ROWS / BLOCK);
+    let mut values = blocks.map(|_| [T::default(); BLOCK]).collect::<Vec<_>>().into_flattened();
+    values.truncate(length);
+    values
 }
 
 #[cfg(test)]
@@ -140,7 +188,7 @@ mod tests {
         #![proptest_config(crate::testing::seeded(40))]
 
         #[test]
-        fn every_loop_visits_each_index_once_and_in_order(length in 0..3 * TASK_ROWS, size in 1..500usize) {
+        fn every_loop_visits_each_index_once_and_in_order(length in 0..2 * LEAST_SHARED, size in 1..500usize) {
             let expected: Vec<usize> = (0..length).collect();
             let mut updated = zeros::<usize>(length);
             update(&mut updated, |index, value| *value += index);

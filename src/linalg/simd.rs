@@ -4,7 +4,7 @@ use std::ops::{Add, Mul, Sub};
 use std::sync::OnceLock;
 
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, f64x4};
+use fearless_simd::{Level, f32x8, f64x4};
 
 use super::Lanes;
 
@@ -152,6 +152,19 @@ impl<S: Simd> Vector for f64x4<S> {
     #[inline(always)]
     fn constant(self, value: f64) -> Self {
         Self::splat(self.simd, value)
+    }
+    #[inline(always)]
+    fn fma(self, factor: Self, term: Self) -> Self {
+        self.mul_add(factor, term)
+    }
+}
+
+impl<S: Simd> Vector for f32x8<S> {
+    const UNROLLED: bool = size_of::<Self>() <= size_of::<S::f32s>();
+
+    #[inline(always)]
+    fn constant(self, value: f64) -> Self {
+        Self::splat(self.simd, value as f32)
     }
     #[inline(always)]
     fn fma(self, factor: Self, term: Self) -> Self {

@@ -3,12 +3,13 @@
 use fearless_simd::Simd;
 
 use super::simd::{Vector, load, unload, vectorized};
-use super::{Batch, Lanes, Mat, parallel};
+use super::{Batch, LANES, Lanes, Mat, parallel, runs};
 
 /// A sparse matrix stored by rows, with 32-bit column indices.
 pub type Csr = sprs::CsMatI<f64, u32, usize>;
 
 const TASK_ROWS: usize = 512;
+const TASK_ENTRIES: usize = 16_384;
 
 /// The rows that one task of [`from_rows`] has built.
 #[derive(Default)]
@@ -33,7 +34,9 @@ fn assemble(shape: (usize, usize), entries: &Entries) -> Csr {
         for index in range {
             row.clear();
             entries(index, &mut row);
-            row.sort_by_key(|entry| entry.0);
+            if !row.is_sorted_by_key(|entry| entry.0) {
+                row.sort_by_key(|entry| entry.0);
+            }
             let before = rows.columns.len();
             for repeats in row.chunk_by(|a, b| a.0 == b.0) {
                 rows.columns.push(repeats[0].0);
@@ -134,9 +137,41 @@ pub fn multiply(matrix: &Csr, x: &Batch) -> Batch {
     multiply_then(matrix, x, |_, value| value)
 }
 
-/// The same for any number of columns.
+/// sum += A·x for `N` columns, and the rows from `first` on.
+fn add_rows<const N: usize>(matrix: &Csr, first: usize, x: [&[f64]; N], sum: &mut [&mut [f64]; N]) {
+    let starts = matrix.proper_indptr();
+    let height = sum[0].len();
+    let x = x.map(|column| &column[..matrix.cols()]);
+    for (row, ends) in starts[first..][..=height].windows(2).enumerate() {
+        let mut products = [0.0; N];
+        for (&index, entry) in matrix.indices()[ends[0]..ends[1]].iter().zip(&matrix.data()[ends[0]..ends[1]])
+        {
+            for column in 0..N {
+                products[column] += entry * x[column][index as usize];
+            }
+        }
+        sum.iter_mut().zip(products).for_each(|(sum, product)| sum[row] += product);
+    }
+}
+
+/// sum += A·x, for any number of columns. Both may have further rows.
+pub fn add_product(sum: &mut Mat, matrix: &Csr, x: &Mat) {
+    let height = (TASK_ENTRIES * matrix.rows() / (matrix.rows() + matrix.nnz()).max(1)).max(1);
+    parallel::each(sum.bands(runs(0..matrix.rows(), height).map(|rows| rows.len())), |task, mut band| {
+        let (fours, rest) = band.as_chunks_mut::<LANES>();
+        for (first, four) in (0..).step_by(LANES).zip(&mut *fours) {
+            add_rows(matrix, task * height, std::array::from_fn(|lane| x.column(first + lane)), four);
+        }
+        for (column, one) in (LANES * fours.len()..).zip(rest) {
+            add_rows(matrix, task * height, [x.column(column)], std::array::from_mut(one));
+        }
+    });
+}
+
 pub fn product(matrix: &Csr, x: &Mat) -> Mat {
-    x.map_batches(matrix.rows(), &|batch| multiply(matrix, &batch))
+    let mut product = Mat::zeros(matrix.rows(), x.ncols());
+    add_product(&mut product, matrix, x);
+    product
 }
 
 /// Lists of indices, stored end to end.

@@ -83,6 +83,15 @@ proptest! {
     }
 
     #[test]
+    fn tall_products_match_plain_sums(seed: u64, rows in 256..20_000usize, left in 1..9usize, right in 1..7usize) {
+        let a = normals(seed, rows, left);
+        let b = normals(seed ^ 1, rows, right);
+        let inner = Mat::from_fn(left, right, |i, j| dot(a.column(i), b.column(j)));
+        assert_close(&(a.transpose() * &b), &inner, 1e-11);
+        assert_close(&(&a * &inner), &Mat::from_fn(rows, right, |i, j| (0..left).map(|k| a[(i, k)] * inner[(k, j)]).sum()), 1e-13);
+    }
+
+    #[test]
     fn the_sparse_factor_solves_on_any_graph(size in 1..120u32, edges in prop::collection::vec((0..120u32, 0..120u32), 0..400)) {
         let matrix = sparse::from_rows((size as usize, size as usize), |i, row| {
             let ends = edges.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).filter(|&(a, b)| a == i as u32 && b < size);
@@ -93,6 +102,9 @@ proptest! {
         let rhs = sparse::multiply(&matrix, &x);
         let found = Cholesky::new(&matrix, &analysis).unwrap().solve_batch(&rhs);
         prop_assert!(relative_distance(&found.column(2), &x.column(2)) < 1e-11);
+        let dense = inverse(&sparse::product(&matrix, &Mat::identity(size as usize)));
+        let diagonal = selected::inverse_diagonal(&matrix, &analysis).unwrap();
+        prop_assert!(relative_distance(&diagonal, &Vec::from_iter(dense.diagonal())) < 1e-11);
         // Each lane has its own multiple of the matrix.
         let factors = Lanes([1.0, 2.0, 5.0, 3.0]);
         let entries: Vec<Lanes> = matrix.data().iter().map(|&entry| factors * entry).collect();
@@ -145,6 +157,11 @@ fn a_large_sparse_factor_solves_and_colours_any_number_of_columns() {
         &x,
         1e-7,
     );
+    let some = Vec::from_iter((0..square.rows()).step_by(997));
+    let units = Mat::picks(square.rows(), &some);
+    let expected = Cholesky::new(&square, &analysis).unwrap().solve(units.clone()).dots(&units);
+    let diagonal = Mat::of(selected::inverse_diagonal(&square, &analysis).unwrap());
+    assert!(relative_distance(diagonal.select_rows(&some).values(), &expected) < 1e-12);
     // L⁻ᵀ·z has the energy of z.
     let draws = Cholesky::new(&square, &analysis).unwrap().colour(x.clone());
     assert!(relative_distance(&draws.dots(&sparse::product(&square, &draws)), &x.dots(&x)) < 1e-12);

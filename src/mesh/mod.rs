@@ -11,7 +11,7 @@ mod zones;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::linalg::{self, sparse::Lists};
+use crate::linalg::{self, Lanes, sparse::Lists};
 use reference::{digits, node_count};
 pub use zones::Zones;
 
@@ -112,28 +112,27 @@ impl Mesh {
 
     /// The image of a point of the unit cell.
     pub fn position(&self, cell: usize, at: Point) -> Point {
-        let offset = self.offset(cell, &reference::shape_values(self.dim, at));
+        let terms = self.offsets(cell).into_iter().zip(reference::shape_values(self.dim, at));
+        let offset: Lanes = terms.take(self.nodes_per_cell()).map(|(offset, weight)| offset * weight).sum();
         let origin = self.nodes[self.cell(cell)[0] as usize];
         std::array::from_fn(|axis| origin[axis] + offset[axis])
     }
 
     /// The derivative of [`Mesh::position`], as `[reference axis][component]`.
     pub fn jacobian(&self, cell: usize, at: Point) -> [Point; 3] {
-        std::array::from_fn(|axis| match axis < self.dim {
-            true => self.offset(cell, &reference::shape_derivatives(self.dim, at, axis)),
-            false => [0.0, 0.0, 1.0],
-        })
+        reference::interpolated(self.dim, &self.offsets(cell), at).1
     }
 
-    /// Σ weights·(node − first node). Differences keep their digits when coordinates are large.
-    pub fn offset(&self, cell: usize, weights: &[f64; 27]) -> Point {
+    /// A cell's nodes less its first one. Differences keep their digits when coordinates are large.
+    pub fn offsets(&self, cell: usize) -> [Lanes; 27] {
         let nodes = self.cell(cell);
         let origin = self.nodes[nodes[0] as usize];
-        let mut sum = [0.0; 3];
-        for (&node, weight) in nodes.iter().zip(weights) {
-            (0..3).for_each(|axis| sum[axis] += weight * (self.nodes[node as usize][axis] - origin[axis]));
+        let mut offsets = [Lanes::ZERO; 27];
+        for (offset, &node) in offsets.iter_mut().zip(nodes) {
+            let [x, y, z] = self.nodes[node as usize];
+            *offset = Lanes([x - origin[0], y - origin[1], z - origin[2], 0.0]);
         }
-        sum
+        offsets
     }
 
     /// The corners of the bounding box.

@@ -1,6 +1,9 @@
 //! The unit cell and its quadratic Lagrange functions.
 
+use std::sync::LazyLock;
+
 use super::Point;
+use crate::linalg::Lanes;
 
 /// 3ᵈ: the nodes of a cell, and the stride of axis d among them.
 #[inline(always)]
@@ -63,6 +66,37 @@ pub fn shape_derivatives(dim: usize, at: Point, axis: usize) -> [f64; 27] {
     factors[axis] = quadratic_slopes(at[axis]);
     tensor_product(dim, factors)
 }
+
+/// The map that takes the nodes to some points, at one place, with its derivative as `[reference axis][component]`.
+pub fn interpolated(dim: usize, points: &[Lanes; 27], at: Point) -> (Point, [Point; 3]) {
+    let combined = |weights: [f64; 3], line: [Lanes; 3]| {
+        line[0] * weights[0] + line[1] * weights[1] + line[2] * weights[2]
+    };
+    let values = [quadratics(at[0]), quadratics(at[1]), quadratics(at[2])];
+    let slopes = [quadratic_slopes(at[0]), quadratic_slopes(at[1]), quadratic_slopes(at[2])];
+    // The value and both slopes within one plane of nodes.
+    let in_plane = |plane: usize| {
+        let lines = &points.as_chunks::<3>().0[3 * plane..];
+        let along = |weights: [f64; 3]| {
+            [combined(weights, lines[0]), combined(weights, lines[1]), combined(weights, lines[2])]
+        };
+        let own = along(values[0]);
+        [combined(values[1], own), combined(values[1], along(slopes[0])), combined(slopes[1], own)]
+    };
+    let point = |lanes: Lanes| [lanes[0], lanes[1], lanes[2]];
+    let first = in_plane(0);
+    if dim == 2 {
+        return (point(first[0]), [point(first[1]), point(first[2]), [0.0, 0.0, 1.0]]);
+    }
+    let (second, third) = (in_plane(1), in_plane(2));
+    let up =
+        |weights: [f64; 3], part: usize| point(combined(weights, [first[part], second[part], third[part]]));
+    (up(values[2], 0), [up(values[2], 1), up(values[2], 2), up(slopes[2], 0)])
+}
+
+/// [`corner_values`] at each node, in two and in three dimensions.
+pub static HATS: LazyLock<[[[f64; 8]; 27]; 2]> =
+    LazyLock::new(|| [2, 3].map(|dim| std::array::from_fn(|local| corner_values(dim, node_position(local)))));
 
 /// The value of each corner's multilinear function.
 pub fn corner_values(dim: usize, at: Point) -> [f64; 8] {

@@ -182,19 +182,39 @@ struct Blinded<J, P> {
     tangent: P,
 }
 
-impl<J: Deref<Target: Linearisation>, P: Deref<Target = Tangent>> Linearisation for Blinded<J, P> {
-    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
-        let weights = self.tangent.blind.unexplained_transposed(weights.clone());
-        let mut gradients = self.plain.pull_back(&weights)?;
-        self.tangent.correct(&mut gradients, &weights);
+type Product<'a> = &'a dyn Fn(&Mat) -> Result<Mat, Failure>;
+
+impl Tangent {
+    fn pull_back(&self, plain: Product, weights: &Mat) -> Result<Mat, Failure> {
+        let weights = self.blind.unexplained_transposed(weights.clone());
+        let mut gradients = plain(&weights)?;
+        self.correct(&mut gradients, &weights);
         Ok(gradients)
     }
 
+    fn push_forward(&self, plain: Product, directions: &Mat) -> Result<Mat, Failure> {
+        let (rest, amounts) = self.split(directions.clone());
+        let mut images = plain(&rest)?;
+        dense::add_product(&mut images, 1.0, self.changes.view(), amounts.view());
+        Ok(self.blind.unexplained(images))
+    }
+}
+
+impl<J: Deref<Target: Linearisation>, P: Deref<Target = Tangent>> Linearisation for Blinded<J, P> {
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        self.tangent.pull_back(&|weights| self.plain.pull_back(weights), weights)
+    }
+
     fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
-        let (rest, amounts) = self.tangent.split(directions.clone());
-        let mut images = self.plain.push_forward(&rest)?;
-        dense::add_product(&mut images, 1.0, self.tangent.changes.view(), amounts.view());
-        Ok(self.tangent.blind.unexplained(images))
+        self.tangent.push_forward(&|directions| self.plain.push_forward(directions), directions)
+    }
+
+    fn pull_back_roughly(&self, weights: &Mat) -> Result<Mat, Failure> {
+        self.tangent.pull_back(&|weights| self.plain.pull_back_roughly(weights), weights)
+    }
+
+    fn push_forward_roughly(&self, directions: &Mat) -> Result<Mat, Failure> {
+        self.tangent.push_forward(&|directions| self.plain.push_forward_roughly(directions), directions)
     }
 
     fn gradients(&self, rows: &[usize]) -> Option<Result<Mat, Failure>> {
@@ -209,6 +229,10 @@ impl<J: Deref<Target: Linearisation>, P: Deref<Target = Tangent>> Linearisation 
 
     fn structure(&self) -> Option<&dyn Structure> {
         self.plain.structure()
+    }
+
+    fn curvature(&self) -> Option<&dyn super::Curvature> {
+        self.plain.curvature()
     }
 
     fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {

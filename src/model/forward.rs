@@ -1,5 +1,6 @@
 //! The physics: a map from fields to predicted measurements, and its derivatives.
 
+use std::ops::Deref;
 use std::rc::Rc;
 
 use crate::linalg::sparse::Csr;
@@ -168,12 +169,31 @@ pub trait Linearisation {
     /// J·v.
     fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure>;
 
+    /// The same two for a stand-in for J, which is cheaper and serves the curvature but not the gradient.
+    fn pull_back_roughly(&self, weights: &Mat) -> Result<Mat, Failure> {
+        self.pull_back(weights)
+    }
+
+    fn push_forward_roughly(&self, directions: &Mat) -> Result<Mat, Failure> {
+        self.push_forward(directions)
+    }
+
     /// Some rows of J, as columns, if the model has a faster way to them than [`Self::pull_back`].
     fn gradients(&self, _rows: &[usize]) -> Option<Result<Mat, Failure>> {
         None
     }
 
+    /// The same for a field that is multilinear in each cell, from a model whose solution is so too. They have a value for each
+    /// vertex, and then for each scalar.
+    fn vertex_gradients(&self, _rows: &[usize]) -> Option<Result<Mat, Failure>> {
+        None
+    }
+
     fn structure(&self) -> Option<&dyn Structure> {
+        None
+    }
+
+    fn curvature(&self) -> Option<&dyn Curvature> {
         None
     }
 
@@ -183,6 +203,15 @@ pub trait Linearisation {
     }
 }
 
+/// The second derivative F″ at one field.
+pub trait Curvature {
+    /// The sum of F″(d, d) over some directions.
+    fn of_predictions(&self, directions: &Mat) -> Result<Vec<f64>, Failure>;
+
+    /// The sum of F″(d, ·)ᵀ·w over some directions, each with its own weights.
+    fn of_gradients(&self, directions: &Mat, weights: &Mat) -> Result<Vec<f64>, Failure>;
+}
+
 impl<J: Linearisation> Linearisation for &J {
     fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
         J::pull_back(self, weights)
@@ -190,6 +219,35 @@ impl<J: Linearisation> Linearisation for &J {
 
     fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
         J::push_forward(self, directions)
+    }
+
+    fn pull_back_roughly(&self, weights: &Mat) -> Result<Mat, Failure> {
+        J::pull_back_roughly(self, weights)
+    }
+
+    fn push_forward_roughly(&self, directions: &Mat) -> Result<Mat, Failure> {
+        J::push_forward_roughly(self, directions)
+    }
+}
+
+/// That stand-in in the place of J.
+pub struct Rough<J>(pub J);
+
+impl<J: Deref<Target: Linearisation>> Linearisation for Rough<J> {
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        self.0.pull_back_roughly(weights)
+    }
+
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
+        self.0.push_forward_roughly(directions)
+    }
+
+    fn structure(&self) -> Option<&dyn Structure> {
+        self.0.structure()
+    }
+
+    fn shared(&self) -> Option<Box<dyn Linearisation + Sync + '_>> {
+        Some(Box::new(Rough(self.0.shared()?)))
     }
 }
 
@@ -237,6 +295,11 @@ pub trait Structure {
     /// Up to `count` smooth fields of log k along which the measurements change far less than their local
     /// sensitivity suggests, the most important first.
     fn faint_directions(&self, count: usize) -> Vec<Vec<f64>>;
+
+    /// Whether a product with one column costs much less than one with four.
+    fn is_columnwise(&self) -> bool {
+        false
+    }
 
     /// The fields along which some measurements would not change at all, if the model were exact.
     fn blindness(&self) -> Option<Blindness> {

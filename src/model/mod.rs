@@ -22,16 +22,16 @@ pub use data::{Data, Group, discount};
 pub use density::{Density, Pull};
 pub use edges::Fitted;
 pub use forward::{
-    Accuracy, Blindness, Edges, Effort, Errors, Evaluation, Failure, Linearisation, MeshError, Model,
-    Prediction, Structure, Weigh,
+    Accuracy, Blindness, Curvature, Edges, Effort, Errors, Evaluation, Failure, Linearisation, MeshError,
+    Model, Prediction, Rough, Structure, Weigh,
 };
 pub use histogram::Histogram;
 pub use hyper::{Hyper, Precision, RANGE_STEP, RANGE_STEPS, Shape};
 pub use level::{Level, Projection};
 pub use likelihood::{GaussianNoise, Likelihood};
 pub use prior::{
-    CONSTANT_SPREAD, Discretised, Gaussian, Generated, Preconditioned, Preconditioner, Prior, PriorFamily,
-    Revision,
+    CONSTANT_SPREAD, Discretised, Drawing, Gaussian, Generated, OnVertices, Preconditioned, Preconditioner,
+    Prior, PriorFamily, Revision,
 };
 pub use solver::{SolveCounter, Solver, Solves, Stateless};
 pub use unknowns::{Law, Scalar, Unknowns};

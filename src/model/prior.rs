@@ -36,7 +36,19 @@ pub trait Generated: Sync {
     /// A·x: the load to which x is the response.
     fn load_of(&self, x: &Mat) -> Mat;
 
+    /// Its large scales, if the mesh is large and they hold all that the range decides.
+    fn on_vertices(&self) -> Option<&dyn OnVertices> {
+        None
+    }
+
+    /// Whether the next is accurate, and costs no more than a few hundred draws.
+    fn has_variances(&self) -> bool;
+
+    /// The diagonal of Q⁻¹ at the nodes.
+    fn variances(&self) -> Result<&[f64], SolveError>;
+
     /// Q⁻¹·x.
+    #[cfg(test)]
     fn apply_covariance(&self, x: Mat) -> Result<Mat, SolveError> {
         self.respond(self.load_covariance(&self.respond(x)?))
     }
@@ -45,6 +57,26 @@ pub trait Generated: Sync {
     fn draw(&self, stream: Stream, samples: Range<usize>) -> Result<Mat, SolveError> {
         self.respond(self.draw_load(stream, samples))
     }
+}
+
+/// A [`Generated`] prior restricted to the multilinear functions, whose interpolation to the nodes is P.
+pub trait OnVertices: Sync {
+    /// Of the vertices.
+    fn count(&self) -> usize;
+
+    /// Pᵀ·loads. It passes over any rows beyond the nodes.
+    fn restricted(&self, loads: Mat) -> Mat;
+
+    /// P·x, with zeros in any further rows.
+    fn interpolated(&self, x: &Mat, rows: usize) -> Mat;
+
+    /// (Pᵀ·A·P)⁻¹·f.
+    fn respond(&self, load: Mat) -> Result<Mat, SolveError>;
+
+    /// The covariance of a restricted load, times x.
+    fn load_covariance(&self, x: &Mat) -> Mat;
+
+    fn variances(&self) -> Result<&[f64], SolveError>;
 }
 
 /// The mesh as a prior sees it: a sparse operator, from which Q is made, on nodes with volumes.

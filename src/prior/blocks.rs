@@ -7,7 +7,9 @@ use std::sync::Arc;
 use crate::linalg::random::Stream;
 use crate::linalg::sparse::{self, Csr, Lists};
 use crate::linalg::{Mat, SolveError};
-use crate::model::{Discretised, Gaussian, Generated, Preconditioned, Preconditioner, Prior, Unknowns};
+use crate::model::{
+    Discretised, Gaussian, Generated, OnVertices, Preconditioned, Preconditioner, Prior, Unknowns,
+};
 
 /// The fields are independent. The mesh, the level and δ's unit are those of the first, which is log k.
 pub struct Blocks {
@@ -90,6 +92,18 @@ impl Generated for Blocks {
 
     fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
         self.joined(load.ncols(), |index, rows| self.fields[index].respond(load.subrows(rows)))
+    }
+
+    fn on_vertices(&self) -> Option<&dyn OnVertices> {
+        self.fields[0].on_vertices().filter(|_| self.fields.len() == 1)
+    }
+
+    fn has_variances(&self) -> bool {
+        self.fields[0].has_variances()
+    }
+
+    fn variances(&self) -> Result<&[f64], SolveError> {
+        self.fields[0].variances()
     }
 }
 

@@ -16,12 +16,13 @@ pub struct Constant {
     mean: Arc<[f64]>,
     volumes: Vec<f64>,
     volume: f64,
+    ones: Vec<f64>,
 }
 
 impl Constant {
     pub fn new(space: &Space, mean: Arc<[f64]>) -> Self {
         let volumes = space.integrals(&space.weights);
-        Self { dim: space.dim(), mean, volume: volumes.iter().sum(), volumes }
+        Self { dim: space.dim(), mean, volume: volumes.iter().sum(), ones: vec![1.0; volumes.len()], volumes }
     }
 
     /// v times each of some numbers.
@@ -71,6 +72,14 @@ impl Generated for Constant {
     fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
         Ok(everywhere(&load))
     }
+
+    fn has_variances(&self) -> bool {
+        true
+    }
+
+    fn variances(&self) -> Result<&[f64], SolveError> {
+        Ok(&self.ones)
+    }
 }
 
 /// It has no sparse operator, so every node stands alone.
@@ -92,7 +101,7 @@ impl Discretised for Constant {
     }
 
     fn own_variances(&self) -> Vec<f64> {
-        vec![1.0; self.volumes.len()]
+        self.ones.clone()
     }
 
     fn blur(&self, x: &Mat) -> Mat {

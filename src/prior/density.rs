@@ -3,16 +3,18 @@
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
+use crate::fem::Space;
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{self, Batch};
-use crate::mesh::Mesh;
+use crate::linalg::{self, Mat};
 
 /// The sensors that each estimate averages over.
 const NEIGHBOURS: usize = 8;
 
-/// At each vertex, the density d for which ∫d·x² is about Σ (R·x)² if x is smooth. It is a
-/// nearest-neighbour estimate, so it follows the sensors' spacing and fades away from them.
-pub fn at_vertices(mesh: &Mesh, restriction: &Csr, volumes: &[f64], rows: &Csr) -> Vec<f64> {
+/// At each node, the density d for which ∫d·x² is about Σ (R·x)² if x is smooth. It is a
+/// nearest-neighbour estimate at the vertices, so it follows the sensors' spacing and fades away from them.
+pub fn at_nodes(space: &Space, volumes: &[f64], rows: &Csr) -> Vec<f64> {
+    let mesh = &space.mesh;
+    let transfer = space.transfer();
     let mut strengths = vec![0.0; mesh.nodes.len()];
     for row in 0..rows.rows() {
         let entries = sparse::entries(rows, row);
@@ -22,16 +24,15 @@ pub fn at_vertices(mesh: &Mesh, restriction: &Csr, volumes: &[f64], rows: &Csr) 
     }
     let loaded = mesh.nodes.iter().zip(&strengths).filter(|entry| *entry.1 > 0.0);
     let tree = RTree::bulk_load(loaded.map(|(&node, &strength)| GeomWithData::new(node, strength)).collect());
-    let volumes = sparse::multiply(restriction, &Batch::from_columns(&[volumes])).column(0);
+    let volumes = transfer.restricted(Mat::of(volumes), space.vertex_count()).into_values();
     let estimate = |vertex: usize| {
-        let own =
-            sparse::entries(restriction, vertex).find(|entry| entry.1 == 1.0).map_or(0, |entry| entry.0);
-        let nearest = tree.nearest_neighbor_iter_with_distance_2(mesh.nodes[own as usize]).take(NEIGHBOURS);
+        let nearest =
+            tree.nearest_neighbor_iter_with_distance_2(mesh.nodes[transfer.node_of(vertex)]).take(NEIGHBOURS);
         let (sum, reach) =
             nearest.fold((0.0, 0.0), |(sum, _), (sensor, squared)| (sum + sensor.data, squared));
         sum / (f64::sqrt(reach).powi(mesh.dim as i32) + volumes[vertex])
     };
     let density = linalg::parallel::map(volumes.len(), estimate);
     let scale = strengths.iter().sum::<f64>() / linalg::dot(&density, &volumes).max(f64::MIN_POSITIVE);
-    density.into_iter().map(|value| value * scale).collect()
+    transfer.interpolated(&Mat::of(density).scaled(scale), space.node_count()).into_values()
 }

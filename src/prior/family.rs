@@ -6,13 +6,14 @@ use std::sync::{Arc, OnceLock};
 use super::blocks::Blocks;
 use super::constant::Constant;
 use super::field::{FieldPrior, Kind};
+use super::operators::Operators;
+use super::preconditioner::LastInverse;
 use super::scales::Scales;
 use super::slab::Slab;
-use super::surrogate::LastFactor;
 use super::terms;
 use crate::fem::Space;
 use crate::fem::diffusion::Coefficients;
-use crate::linalg::{Mat, SolveError};
+use crate::linalg::{Mat, SolveError, parallel};
 use crate::mesh::Point;
 use crate::model::{CONSTANT_SPREAD, Hyper, Prior, PriorFamily, RANGE_STEP, Revision, Shape, Unknowns};
 
@@ -24,12 +25,11 @@ const LEAST_KAPPA2: f64 = 1e-7;
 /// The range in the middle of its grid, and the one beyond which the field's spread within the domain grows no more, over its size.
 const MIDDLE_RANGE: f64 = 0.5;
 const SATURATED_RANGE: f64 = 2.0;
-/// The most nodes for which A\* is factored, in two and in three dimensions: for one range, and for each of a grid.
-const DIRECT_ROWS: [usize; 2] = [600_000, 60_000];
-const GRID_DIRECT_ROWS: [usize; 2] = [150_000, 25_000];
 
 /// The tolerance of Q times the terms of the mean, on which the split between them and the field depends.
-const TERM_TOLERANCE: f64 = 1e-8;
+const TERM_TOLERANCE: f64 = 1e-6;
+/// That of the further terms. They are not much wider than the field is, so their split from it is less delicate.
+const FURTHER_TOLERANCE: f64 = 1e-3;
 
 /// The distance over which the field is correlated.
 #[derive(Clone, Debug, PartialEq)]
@@ -82,7 +82,7 @@ pub struct Priors {
     blocks: Vec<OnceLock<Blocks>>,
     terms: OnceLock<Mat>,
     term_pulls: Vec<OnceLock<Mat>>,
-    last_factor: Arc<LastFactor>,
+    last_inverse: Arc<LastInverse>,
 }
 
 fn for_each_shape<T, All: FromIterator<OnceLock<T>>>() -> All {
@@ -114,7 +114,7 @@ impl Priors {
             further_terms: Mat::default(),
             fields: for_each_shape(),
             terms: OnceLock::new(),
-            last_factor: Arc::default(),
+            last_inverse: Arc::default(),
             term_pulls: for_each_shape(),
             mean: mean.into(),
             anisotropy,
@@ -129,26 +129,24 @@ impl Priors {
 
     /// The prior of the field alone.
     pub fn at(&self, shape: Shape) -> &Arc<dyn Prior + Send> {
-        self.members[shape.index()].get_or_init(|| match self.recipe.kind {
+        parallel::shared(&self.members[shape.index()], || match self.recipe.kind {
             Kind::Constant => Arc::new(Constant::new(&self.space, self.mean.clone())),
             Kind::Spde | Kind::Laplacian => {
-                let field = self.fields[shape.index()].get_or_init(|| self.varying(shape));
-                Arc::new(field.with(self.mean.clone(), self.scales.clone()))
+                Arc::new(self.varying(shape).with(self.mean.clone(), self.scales.clone()))
             }
         })
     }
 
-    pub(super) fn varying(&self, shape: Shape) -> FieldPrior {
-        let limits = if self.learns_range() { GRID_DIRECT_ROWS } else { DIRECT_ROWS };
-        let direct_rows = limits[self.space.dim() - 2];
-        FieldPrior::new(
-            self.space.clone(),
-            self.recipe.kind,
-            self.coefficients(shape),
-            self.mean.clone(),
-            direct_rows,
-            self.last_factor.clone(),
-        )
+    /// With the mean of the family that first needed it, and without scales.
+    pub(super) fn varying(&self, shape: Shape) -> &FieldPrior {
+        parallel::shared(&self.fields[shape.index()], || {
+            let coefficients = self.coefficients(shape);
+            let operators = match shape == Shape::default() {
+                true => Operators::new(self.space.clone(), self.recipe.kind == Kind::Spde, coefficients),
+                false => self.varying(Shape::default()).parts.with(coefficients),
+            };
+            FieldPrior::new(operators, self.mean.clone(), self.learns_range(), self.last_inverse.clone())
+        })
     }
 
     /// The range, if the prior is given by one; over several axes, their geometric mean.
@@ -281,7 +279,12 @@ impl PriorFamily for Priors {
         if let Some(pulls) = known.get() {
             return Ok(pulls);
         }
-        let pulls = self.member(shape).apply_precision(self.terms(), TERM_TOLERANCE)?;
+        let prior = self.member(shape);
+        let own = self.terms().subcols(0..self.terms().ncols() - self.further_terms.ncols());
+        let mut pulls = prior.apply_precision(&own.to_owned(), TERM_TOLERANCE)?;
+        if self.further_terms.ncols() > 0 {
+            pulls.append(prior.apply_precision(&self.further_terms, FURTHER_TOLERANCE)?.view());
+        }
         Ok(known.get_or_init(|| pulls))
     }
 
@@ -304,7 +307,7 @@ impl PriorFamily for Priors {
             blocks: for_each_shape(),
             terms: OnceLock::new(),
             term_pulls: for_each_shape(),
-            last_factor: self.last_factor.clone(),
+            last_inverse: self.last_inverse.clone(),
             ..*self
         })
     }

@@ -5,21 +5,37 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::operators::Operators;
+use super::preconditioner::LastInverse;
 use super::scales::Scales;
-use super::surrogate::{LastFactor, Surrogate};
-use crate::fem::Space;
-use crate::fem::diffusion::Coefficients;
+use super::variances;
+use super::vertices::Vertices;
+use crate::fem::Grid;
+use crate::linalg::cholesky::Cholesky;
 use crate::linalg::multigrid::Multigrid;
 use crate::linalg::random::Stream;
 use crate::linalg::sparse::{Csr, Lists};
 use crate::linalg::{Batch, LANES, Mat, SolveError, cg, parallel, runs};
-use crate::model::{Discretised, Gaussian, Generated, Preconditioned, Preconditioner};
+use crate::model::{Discretised, Gaussian, Generated, OnVertices, Preconditioned, Preconditioner};
 use crate::timing;
 
 /// The tolerance of a solve with A\* that is too large to be factored.
 const SOLVE_TOLERANCE: f64 = 1e-9;
 /// The tolerance of the mass solve within a draw.
-const DRAW_TOLERANCE: f64 = 1e-6;
+const DRAW_TOLERANCE: f64 = 1e-3;
+/// From these tolerances on, single precision serves the solve with M, and the products with A\* too.
+const ROUNDED_MASS: f64 = 1e-6;
+const ROUNDED_OPERATOR: f64 = 1e-3;
+
+/// The most nodes for which A\* is factored, in two and in three dimensions: for a few ranges, and for each of a grid.
+const DIRECT_ROWS: [usize; 2] = [600_000, 60_000];
+const GRID_DIRECT_ROWS: [usize; 2] = [150_000, 25_000];
+/// The most nodes whose exact variances cost no more than draws would.
+const EXACT_ROWS: [usize; 2] = [600_000, 20_000];
+/// The vertices stand in for a mesh of at least this many nodes, if κ times the side of each cell is at most this.
+const LEAST_COARSENED_ROWS: usize = 5_000;
+const COARSEST: f64 = 1.5;
+/// With a least eigenvalue of A\* below this over the squared size of the mesh, the level's variance would swamp all others.
+const FIRM_LEVEL: f64 = 0.3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -38,42 +54,79 @@ pub struct FieldPrior {
     size: f64,
     mean: Arc<[f64]>,
     scales: Scales,
-    /// The most nodes for which A\* is factored.
-    direct_rows: usize,
+    is_factored: bool,
+    has_variances: bool,
+    variances: OnceLock<Vec<f64>>,
+    vertices: Option<Vertices>,
     inverse: Arc<OnceLock<Multigrid>>,
-    surrogate: Arc<OnceLock<Surrogate>>,
-    last_factor: Arc<LastFactor>,
+    last_inverse: Arc<LastInverse>,
 }
 
 impl FieldPrior {
+    /// `is_of_grid` says that the priors of other ranges will be solved with too.
     pub(super) fn new(
-        space: Arc<Space>,
-        kind: Kind,
-        coefficients: Coefficients,
+        parts: Operators,
         mean: Arc<[f64]>,
-        direct_rows: usize,
-        last_factor: Arc<LastFactor>,
+        is_of_grid: bool,
+        last_inverse: Arc<LastInverse>,
     ) -> Self {
+        let parts = Arc::new(parts);
+        let space = &parts.space;
+        let index = space.dim() - 2;
+        let size = space.mesh.size();
+        let is_firm = parts.is_squared && parts.operator.least_eigenvalue() * size * size >= FIRM_LEVEL;
+        let has_vertices = is_firm
+            && parts.operator.coarseness() <= COARSEST
+            && space.node_count() >= LEAST_COARSENED_ROWS
+            && space.vertex_count() <= GRID_DIRECT_ROWS[index];
+        let is_factored = space.node_count()
+            <= if is_of_grid && !has_vertices { GRID_DIRECT_ROWS } else { DIRECT_ROWS }[index];
         Self {
-            size: space.mesh.size(),
+            size,
             mean,
             scales: Scales::default(),
-            direct_rows,
+            is_factored,
+            has_variances: is_firm && is_factored && space.node_count() <= EXACT_ROWS[index],
+            vertices: has_vertices.then(|| Vertices::new(parts.clone())),
+            variances: OnceLock::new(),
             inverse: Arc::default(),
-            surrogate: Arc::default(),
-            last_factor,
-            parts: Arc::new(Operators::new(space, kind == Kind::Spde, coefficients)),
+            last_inverse,
+            parts,
         }
     }
 
     pub(super) fn with(&self, mean: Arc<[f64]>, scales: Scales) -> Self {
-        Self { mean, scales, ..self.clone() }
+        let vertices = self.vertices.as_ref().map(|vertices| vertices.with(scales.clone()));
+        Self { mean, scales, vertices, variances: OnceLock::new(), ..self.clone() }
+    }
+
+    fn product(&self, x: &Mat, tolerance: f64) -> Mat {
+        let operator = &self.parts.operator;
+        if tolerance < ROUNDED_OPERATOR { operator.product(x) } else { operator.rounded_product(x) }
     }
 
     /// A\* times the inverse of the load's covariance, times a load.
-    fn force(&self, load: Batch, tolerance: f64) -> Result<Batch, SolveError> {
-        let Operators { operator, mass, .. } = &*self.parts;
-        Ok(operator.apply(&self.scales.shrink(mass.solve(self.scales.shrink(load), tolerance)?)))
+    fn force(&self, load: Mat, tolerance: f64) -> Result<Mat, SolveError> {
+        let mass = &self.parts.mass;
+        let load = self.scales.shrink(load);
+        let solved = match tolerance < ROUNDED_MASS {
+            true => load.try_map_batches(load.nrows(), &|load| mass.solve(load, tolerance))?,
+            false => mass.solve_rounded(load, tolerance)?,
+        };
+        Ok(self.product(&self.scales.shrink(solved), tolerance))
+    }
+
+    /// Maps some columns at a time, side by side, so that the vectors of many do not leave the caches.
+    fn in_fours(x: &Mat, map: &(dyn Fn(&Mat) -> Result<Mat, SolveError> + Sync)) -> Result<Mat, SolveError> {
+        if x.ncols() <= LANES {
+            return map(x);
+        }
+        let parts =
+            parallel::ranges(x.ncols(), LANES, |some| timing::muted(|| map(&x.subcols(some).to_owned())));
+        Ok(Mat::from_columns(
+            x.nrows(),
+            parts.into_iter().collect::<Result<Vec<_>, _>>()?.iter().flat_map(Mat::columns),
+        ))
     }
 }
 
@@ -84,8 +137,8 @@ impl Gaussian for FieldPrior {
 
     fn apply_precision(&self, x: &Mat, tolerance: f64) -> Result<Mat, SolveError> {
         let _timer = timing::parallel("prior precision");
-        x.try_map_batches(x.nrows(), &|x| {
-            let once = self.parts.operator.apply(&x);
+        Self::in_fours(x, &|x| {
+            let once = self.product(x, tolerance);
             if self.parts.is_squared { self.force(once, tolerance) } else { Ok(once) }
         })
     }
@@ -93,7 +146,7 @@ impl Gaussian for FieldPrior {
     fn draw_forcing(&self, stream: Stream, samples: Range<usize>) -> Result<Mat, SolveError> {
         let load = self.draw_load(stream, samples);
         match self.parts.is_squared {
-            true => load.try_map_batches(load.nrows(), &|load| self.force(load, DRAW_TOLERANCE)),
+            true => Self::in_fours(&load, &|load| self.force(load.clone(), DRAW_TOLERANCE)),
             false => Ok(load),
         }
     }
@@ -128,22 +181,19 @@ impl Generated for FieldPrior {
     }
 
     fn load_of(&self, x: &Mat) -> Mat {
-        x.map_batches(x.nrows(), &|x| self.parts.operator.apply(&x))
+        self.parts.operator.product(x)
     }
 
     fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
         let _timer = timing::parallel("prior covariance");
         let operator = &self.parts.operator;
-        let inverse = match self.inverse.get() {
-            Some(inverse) => inverse,
-            None => {
-                let built = match self.mean.len() <= self.direct_rows {
-                    true => Multigrid::exact(operator.assemble(), self.parts.space.analysis()?)?,
-                    false => Multigrid::new(operator.assemble(), 0, None)?,
-                };
-                self.inverse.get_or_init(|| built)
+        let inverse = parallel::try_shared(&self.inverse, || {
+            let matrix = self.parts.matrix(Grid::Nodes);
+            match self.is_factored {
+                true => Cholesky::new(&matrix, self.parts.space.analysis(Grid::Nodes)?).map(Multigrid::of),
+                false => Multigrid::new(matrix, 0, None),
             }
-        };
+        })?;
         if let Some(factor) = inverse.factor() {
             return Ok(factor.solve(load));
         }
@@ -152,6 +202,20 @@ impl Generated for FieldPrior {
             cg::solve(load, limits, |x: &Batch| Ok(operator.apply(x)), |x| inverse.cycle(x))
                 .map(|outcome| outcome.solution)
         })
+    }
+
+    fn on_vertices(&self) -> Option<&dyn OnVertices> {
+        self.vertices.as_ref().map(|vertices| vertices as &dyn OnVertices)
+    }
+
+    fn has_variances(&self) -> bool {
+        self.has_variances
+    }
+
+    fn variances(&self) -> Result<&[f64], SolveError> {
+        Ok(parallel::try_shared(&self.variances, || {
+            variances::exact(&self.parts, &self.scales, Grid::Nodes)
+        })?)
     }
 }
 
@@ -191,11 +255,6 @@ impl Discretised for FieldPrior {
 
 impl Preconditioned for FieldPrior {
     fn preconditioner(&self, rows: &Csr) -> Result<Preconditioner<'_>, SolveError> {
-        self.surrogate.get_or_init(|| Surrogate::new(&self.parts)).preconditioner(
-            &self.parts,
-            &self.scales,
-            &self.last_factor,
-            rows,
-        )
+        self.last_inverse.preconditioner(&self.parts, &self.scales, rows)
     }
 }

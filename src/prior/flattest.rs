@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use crate::fem::Space;
 use crate::fem::locate::Location;
-use crate::linalg::{Mat, SolveError, dense, dot, parallel};
+use crate::linalg::{LANES, Lanes, Mat, SolveError, dense, dot, parallel};
 use crate::mesh::Point;
 use crate::model::{Histogram, gram_factor};
 
@@ -34,7 +34,7 @@ const ENTROPY_WEIGHT: f64 = 0.15;
 struct Sampled {
     /// Less their volume averages.
     values: Mat,
-    /// With a row for each point and axis.
+    /// With the rows of all points for each axis in turn.
     slopes: Mat,
 }
 
@@ -75,60 +75,69 @@ impl<'a> Points<'a> {
     fn sample(&self, fields: &[&[f64]]) -> Sampled {
         let mesh = &self.space.mesh;
         let count = self.places.len();
+        // The first lanes hold the slopes, and the last one the value.
         let of_points = parallel::map(count, |point| {
             let place = self.places[point];
-            let terms = Vec::from_iter(place.weights(mesh).zip(place.gradients(mesh)));
-            let read = |field: &&[f64]| {
-                let mut value = 0.0;
-                let mut slope: Point = [0.0; 3];
-                for &((node, weight), gradient) in &terms {
-                    value += weight * field[node as usize];
-                    (0..3).for_each(|axis| slope[axis] += gradient[axis] * field[node as usize]);
-                }
-                (value, slope)
-            };
-            Vec::from_iter(fields.iter().map(read))
+            let term =
+                |((node, weight), [x, y, z]): ((u32, f64), Point)| (node as usize, Lanes([x, y, z, weight]));
+            let terms = Vec::from_iter(place.weights(mesh).zip(place.gradients(mesh)).map(term));
+            Vec::from_iter(
+                fields
+                    .iter()
+                    .map(|field| terms.iter().map(|&(node, term)| term * field[node]).sum::<Lanes>()),
+            )
         });
-        let values = Mat::from_fn(count, fields.len(), |i, j| of_points[i][j].0);
+        let values = Mat::from_fn(count, fields.len(), |i, j| of_points[i][j][LANES - 1]);
         let averages = values.weighted_sums(&self.shares);
-        let slope = |row: usize, field: usize| of_points[row / mesh.dim][field].1[row % mesh.dim];
+        let slope = |row: usize, field: usize| of_points[row % count][field][row / count];
         Sampled {
             values: values.map(|_, j, value| value - averages[j]),
             slopes: Mat::from_fn(count * mesh.dim, fields.len(), slope),
         }
     }
 
-    /// The weights of the squared slopes whose sum has the gradient of the norm's logarithm. `None` for a uniform field.
+    /// The weights of the points' squared slopes whose sum has the gradient of the norm's logarithm. `None` for a uniform field.
     fn weights(&self, slopes: &Mat, metric: &Mat) -> Option<Vec<f64>> {
-        let dim = metric.nrows();
-        let measured = in_metric(metric, slopes.clone());
-        let pairs = slopes.values().chunks(dim).zip(measured.values().chunks(dim));
-        let plain = Vec::from_iter(pairs.map(|(slope, measured)| dot(slope, measured)));
+        let measured = in_metric(metric, &vec![1.0; self.shares.len()], slopes)
+            .map(|row, _, value| value * slopes[(row, 0)]);
+        let plain = by_axis(metric.nrows(), measured).row_sums();
         let least = Some(ROUNDING * dot(&plain, &self.shares)).filter(|least| least.is_normal())?;
         let squares = Vec::from_iter(plain.iter().map(|square| square + least));
-        let weight = |(square, share): (&f64, &f64)| share * square.powf(POWER / 2.0 - 1.0);
-        let weights = Vec::from_iter(squares.iter().zip(&self.shares).map(weight));
+        let weights = parallel::tabulate(squares.len(), |point| {
+            self.shares[point] * squares[point].powf(POWER / 2.0 - 1.0)
+        });
         let total = dot(&weights, &squares);
-        Some(weights.iter().flat_map(|weight| std::iter::repeat_n(weight / total, dim)).collect())
+        Some(weights.iter().map(|weight| weight / total).collect())
     }
 }
 
-/// The same slopes, with a column for each point of each field.
-fn by_point(dim: usize, slopes: Mat) -> Mat {
-    Mat::new(dim, slopes.nrows() / dim * slopes.ncols(), slopes.into_values())
+/// The slopes of one field, with a column for each axis.
+fn by_axis(dim: usize, slopes: Mat) -> Mat {
+    Mat::new(slopes.nrows() / dim, dim, slopes.into_values())
 }
 
-/// The metric times each point's slope.
-fn in_metric(metric: &Mat, slopes: Mat) -> Mat {
-    let shape = (slopes.nrows(), slopes.ncols());
-    let measured = dense::product(metric.view(), by_point(metric.nrows(), slopes).view());
-    Mat::new(shape.0, shape.1, measured.into_values())
+/// Each point's weight times the metric times its slope.
+fn in_metric(metric: &Mat, weights: &[f64], slopes: &Mat) -> Mat {
+    let dim = metric.nrows();
+    let mut measured = Mat::zeros(slopes.nrows(), slopes.ncols());
+    parallel::each(measured.columns_mut(), |field, column| {
+        // In two dimensions, the first axis stands in for a third, and counts for nothing.
+        let [x, y, z] =
+            [0, 1, 2].map(|axis| &slopes.column(field)[axis % dim * weights.len()..][..weights.len()]);
+        for (axis, part) in column.chunks_exact_mut(weights.len()).enumerate() {
+            let [a, b, c] = [0, 1, 2].map(|other| if other < dim { metric[(axis, other)] } else { 0.0 });
+            for point in 0..weights.len() {
+                part[point] = weights[point] * (a * x[point] + b * y[point] + c * z[point]);
+            }
+        }
+    });
+    measured
 }
 
 /// The inverse of the slopes' weighted covariance, once that is drawn towards the identity.
 fn metric_of(dim: usize, slopes: &Mat, weights: &[f64]) -> Result<Mat, SolveError> {
-    let weighted = by_point(dim, slopes.clone().scaled_rows(weights));
-    let covariance = dense::product(weighted.view(), by_point(dim, slopes.clone()).transpose());
+    let slopes = by_axis(dim, slopes.clone());
+    let covariance = dense::product(slopes.transpose(), slopes.clone().scaled_rows(weights).view());
     let mean = covariance.diagonal().sum::<f64>() / dim as f64;
     dense::inverse(
         &covariance.map(|i, j, entry| METRIC_SHARE * entry / mean + (1.0 - METRIC_SHARE) * f64::from(i == j)),
@@ -148,7 +157,7 @@ pub fn coefficients(space: &Space, field: &[f64], directions: &Mat) -> Result<Ma
     let mut coefficients = Mat::zeros(count, 1);
     for pass in 0..PASSES {
         let Some(weights) = points.weights(&present.slopes, &metric) else { break };
-        let weighted = in_metric(&metric, along.slopes.clone()).scaled_rows(&weights);
+        let weighted = in_metric(&metric, &weights, &along.slopes);
         let mut curvature = dense::product(weighted.transpose(), along.slopes.view());
         let mut gradient = dense::product(weighted.transpose(), present.slopes.view());
         if pass >= PLAIN_PASSES

@@ -11,6 +11,7 @@ mod family;
 mod field;
 mod flattest;
 mod operators;
+mod preconditioner;
 mod scales;
 mod slab;
 mod surrogate;
@@ -18,6 +19,8 @@ mod terms;
 #[cfg(test)]
 mod tests;
 mod two_level;
+mod variances;
+mod vertices;
 
 #[cfg(test)]
 pub use blocks::Blocks;

@@ -29,7 +29,7 @@ fn prior(space: &Arc<Space>, kind: Kind, ranges: &[f64], robin: bool) -> Priors 
 
 #[test]
 fn the_preconditioner_needs_few_iterations_on_all_nodes_and_on_two_levels() {
-    for cells in [&[12, 12][..], &[5, 5, 5], &[12, 12, 12]] {
+    for cells in [&[12, 12][..], &[115, 115], &[5, 5, 5], &[12, 12, 12]] {
         let space = warped(cells);
         let plain = prior(&space, Kind::Spde, &[0.7], true);
         let size = space.node_count();
@@ -155,7 +155,7 @@ fn local_scales_stretch_the_load() {
     let space = warped(&[3, 2]);
     let size = space.node_count();
     let priors = prior(&space, Kind::Spde, &[0.5], true);
-    let parts = priors.varying(Shape::default()).parts;
+    let parts = &priors.varying(Shape::default()).parts;
     let revision = rising(&space);
     let roots = Mat::from_fn(size, size, |i, j| f64::from(i == j) * revision.scales[i].sqrt());
     let operator = matrix_of(size, |x| parts.operator.apply(x));
@@ -166,6 +166,11 @@ fn local_scales_stretch_the_load() {
     let stream = Stream::new(1, Purpose::PriorSample);
     assert_close(&prior.apply_precision(&Mat::identity(size), 1e-12).unwrap(), &precision, 1e-10);
     assert_close(&prior.apply_covariance(Mat::identity(size)).unwrap(), &inverse(&precision), 1e-8);
+    assert_close(
+        &Mat::of(prior.variances().unwrap()),
+        &Mat::of(Vec::from_iter(inverse(&precision).diagonal())),
+        1e-5,
+    );
     assert_sampled_from(&prior.draw(stream, 0..DRAWS).unwrap(), &inverse(&precision));
     assert_sampled_from(&prior.draw_forcing(stream, 0..DRAWS).unwrap(), &precision);
 }

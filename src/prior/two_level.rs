@@ -1,72 +1,110 @@
-//! Extends a solve on the vertices to all the nodes.
+//! A preconditioner for the prior's precision plus a local data term, whose cost grows only as the mesh does.
 //!
-//! Scales that the multilinear functions resolve are handled by a factor of H_c, the matrix restricted to them. Finer
-//! scales are ruled by the prior alone. Let K = A\* + s·M, with s near the coarse space's highest eigenvalue, or √d
-//! where data of density d rule finer scales too. The SPDE version is
-//!
-//! ```text
-//! K⁻¹·(M + sM·P·H_c⁻¹·Pᵀ·sM)·K⁻¹
-//! ```
-//!
-//! K is well conditioned, so a short Chebyshev polynomial stands in for its inverse. The same K⁻¹ smooths
-//! the kinks of the interpolation P, which a fourth-order operator would punish.
+//! Let the data have the density d. The SPDE prior then gives A\*·M⁻¹·A\* + d·M, which lies within a factor of two of K·M⁻¹·K for
+//! K = A\* + √d·M. That is of second order, so one cycle V of two grids stands in for its inverse: a solve on the vertices, and a
+//! Jacobi step on the nodes. The preconditioner is V·M·Vᵀ. The Jacobi steps lie on the outside, where they smooth the kinks of the
+//! multilinear functions, which an operator of fourth order would punish.
 
 use super::operators::Operators;
 use super::scales::Scales;
-use crate::linalg::{Batch, parallel};
+use super::surrogate::RAISED;
+use crate::fem::Grid;
+use crate::linalg::cholesky::Cholesky;
+use crate::linalg::multigrid::Multigrid;
+use crate::linalg::sparse::Csr;
+use crate::linalg::{self, Mat, SolveError, parallel};
+use crate::timing;
 
-/// The least s·M, as a share of the diagonal of A\*.
-const LEAST_SHIFT: f64 = 0.2;
+/// The most vertices whose matrix is factored, in two and in three dimensions. More get multigrid.
+const DIRECT_ROWS: [usize; 2] = [300_000, 20_000];
+/// The share of the data's smooth density that counts beside the sensors' own nodes, since a velocity also responds to k between them.
+const SMEARED_SHARE: f64 = 0.4;
+/// The weight of the Jacobi step, times the largest eigenvalue of A\* scaled by its diagonal.
+const RELAXATION: f64 = 1.8;
 
-pub struct TwoLevel<'a> {
-    prior: &'a Operators,
-    scales: &'a Scales,
-    /// s·M, lumped.
+pub struct TwoLevel {
+    /// K − A\*, which is diagonal.
     shift: Vec<f64>,
-    /// The inverse diagonal of K, and the ends of the spectrum of K scaled by it.
     jacobi: Vec<f64>,
-    spectrum: (f64, f64),
+    /// The covariance of the load, lumped.
+    variances: Vec<f64>,
+    coarse: Multigrid,
 }
 
-impl<'a> TwoLevel<'a> {
-    /// `largest` is the largest eigenvalue of A\* scaled by its diagonal, and `density` is d at the nodes.
-    pub fn new(prior: &'a Operators, scales: &'a Scales, largest: f64, density: &[f64]) -> Self {
-        let diagonal = prior.diagonal();
-
-        let shift = |i: usize| {
-            let s = if prior.is_squared { (density[i] * scales.at(i)).sqrt() } else { density[i] };
-            (LEAST_SHIFT * diagonal[i]).max(s * prior.volumes[i])
-        };
-        let shift: Vec<f64> = (0..density.len()).map(shift).collect();
-        let jacobi = diagonal.iter().zip(&shift).map(|(a, b)| (a + b).recip()).collect();
-
-        Self { prior, scales, shift, jacobi, spectrum: (LEAST_SHIFT / (1.0 + LEAST_SHIFT), largest) }
-    }
-
-    /// The Chebyshev approximation of K⁻¹·rhs of the first degree. A higher one costs the Hessian more iterations, not fewer.
-    fn smooth(&self, rhs: &Batch) -> Batch {
-        let centre = (self.spectrum.1 + self.spectrum.0) / 2.0;
-        let radius = (self.spectrum.1 - self.spectrum.0) / 2.0;
-        let gain = 2.0 / (2.0 * centre * centre - radius * radius);
-        let mut scaled = rhs.map(|i, value| value * self.jacobi[i]);
-        let image = self.prior.operator.apply(&scaled);
-        scaled.update(|i, value| {
-            (value * (2.0 * centre) - (image.values[i] + value * self.shift[i]) * self.jacobi[i]) * gain
-        });
-        scaled
-    }
-
-    /// `coarse` applies P·H_c⁻¹·Pᵀ.
-    pub fn solve(&self, residual: &Batch, coarse: &dyn Fn(&Batch) -> Batch) -> Batch {
-        let smooth = self.smooth(residual);
-        if !self.prior.is_squared {
-            return coarse(residual).map(|i, value| value + smooth.values[i]);
+impl TwoLevel {
+    /// `density` is that of the rows, smoothed and at the nodes.
+    pub fn new(prior: &Operators, scales: &Scales, rows: &Csr, density: &[f64]) -> Result<Self, SolveError> {
+        let _timer = timing::parallel("surrogate factor");
+        let space = &prior.space;
+        let volume = |node: usize| prior.volumes[node].abs();
+        let mut shift =
+            parallel::tabulate(density.len(), |node| SMEARED_SHARE * density[node] * volume(node));
+        rows.iter().for_each(|(entry, (_, node))| shift[node as usize] += entry * entry);
+        let variances = parallel::tabulate(shift.len(), |node| scales.at(node) * volume(node));
+        if prior.is_squared {
+            parallel::update(&mut shift, |node, shift| *shift = (*shift * variances[node]).sqrt());
         }
-        // The coarse solve takes one thread, and leaves the others to the mass matrix.
-        let load = smooth.map(|i, value| value * self.shift[i]);
-        let (mass, mut middle) =
-            parallel::beside(|| self.scales.around(&self.prior.mass, smooth), || coarse(&load));
-        middle.update(|i, value| value * self.shift[i] + mass.values[i]);
-        self.smooth(&middle)
+        let weight = prior.largest_eigenvalue() / RELAXATION;
+        let diagonal = prior.diagonal();
+        let jacobi = parallel::tabulate(shift.len(), |node| (weight * diagonal[node] + shift[node]).recip());
+
+        let assembly = space.assembly(Grid::Vertices);
+        let mut entries = prior.entries(Grid::Vertices);
+        let shifted = space.entries(Grid::Vertices, &|cell, values| {
+            for (value, &node) in values.iter_mut().zip(space.mesh.cell(cell)) {
+                *value = *value * (shift[node as usize] / space.node_uses.list(node as usize).len() as f64);
+            }
+        });
+        linalg::add_scaled(&mut entries, 1.0, &shifted);
+        let mut matrix = assembly.matrix(entries);
+        matrix.diag_iter_mut().flatten().for_each(|entry| *entry *= RAISED);
+        let coarse = match matrix.rows() <= DIRECT_ROWS[space.dim() - 2] {
+            true => Multigrid::of(Cholesky::new(&matrix, space.analysis(Grid::Vertices)?)?),
+            false => Multigrid::new(matrix, 0, None)?,
+        };
+        Ok(Self { shift, jacobi, variances, coarse })
+    }
+
+    /// rhs − K·x.
+    fn residual(&self, prior: &Operators, rhs: &Mat, x: &Mat) -> Mat {
+        let mut image = prior.operator.rounded_product(x);
+        image.for_parts(&|column, first, part| {
+            let [rhs, x, shift] =
+                [rhs.column(column), x.column(column), &self.shift].map(|all| &all[first..][..part.len()]);
+            for row in 0..part.len() {
+                part[row] = rhs[row] - part[row] - shift[row] * x[row];
+            }
+        });
+        image
+    }
+
+    /// P·(Pᵀ·K·P)⁻¹·Pᵀ·rhs, for the interpolation P.
+    fn on_vertices(&self, Operators { space, .. }: &Operators, rhs: Mat) -> Mat {
+        let transfer = space.transfer();
+        transfer.interpolated(
+            &self.coarse.apply(transfer.restricted(rhs, space.vertex_count())),
+            space.node_count(),
+        )
+    }
+
+    pub fn solve(&self, prior: &Operators, rhs: &Mat) -> Mat {
+        let smoothed = rhs.clone().scaled_rows(&self.jacobi);
+        if !prior.is_squared {
+            return self.on_vertices(prior, rhs.clone()).plus(1.0, &smoothed);
+        }
+        let coarse = self.on_vertices(prior, self.residual(prior, rhs, &smoothed));
+        let load =
+            coarse.zip_map(&smoothed, |node, coarse, smoothed| (coarse + smoothed) * self.variances[node]);
+        let x = self.on_vertices(prior, load.clone());
+        self.residual(prior, &load, &x).zip_map(&x, |node, residual, x| x + self.jacobi[node] * residual)
+    }
+
+    /// Turns standard normals at the vertices into draws of the scales that those resolve, for the SPDE prior.
+    pub fn colour(&self, Operators { space, .. }: &Operators, noise: Mat) -> Mat {
+        let transfer = space.transfer();
+        let roots = transfer
+            .restricted(Mat::of(&self.variances[..]), noise.nrows())
+            .map(|_, _, variance| variance.sqrt());
+        transfer.interpolated(&self.coarse.apply(noise.scaled_rows(roots.values())), space.node_count())
     }
 }

@@ -104,7 +104,7 @@ impl Stack<'_> {
             point[across] = middle_of(window, across, n % width, width);
             point[up] = middle_of(window, up, height - 1 - n / width % height, height);
             point[*normal] = positions[n / (width * height)];
-            let Some(location) = locator.find(point).filter(|location| location.is_inside()) else {
+            let Some(location) = locator.find_inside(point) else {
                 return vec![OUTSIDE; fields.all.len()];
             };
             let weights: Vec<(u32, f64)> = location.weights(mesh).collect();

@@ -15,7 +15,7 @@ use crate::inference::{Estimate, Form, Journal};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Batch, Mat, dense};
 use crate::mesh::generate::cuboid;
-use crate::model::{Accuracy, Evaluation, Failure, Hyper, Level, Model, Prediction, Weigh};
+use crate::model::{Accuracy, Evaluation, Failure, Hyper, Level, Linearisation, Model, Prediction, Weigh};
 use crate::problem::Problem;
 use crate::result::Outcome;
 
@@ -121,15 +121,28 @@ pub fn solve(problem: Problem) -> Outcome {
     outcome
 }
 
-/// A model that cannot solve for the fields that `fails` picks.
+/// A model that cannot solve for the fields that `fails` picks, and has no second derivatives.
 pub struct Fragile<'a> {
     pub model: &'a dyn Model,
     pub fails: &'a dyn Fn(&[f64]) -> bool,
 }
 
+struct FirstOrder<'a>(std::rc::Rc<dyn Linearisation + 'a>);
+
+impl Linearisation for FirstOrder<'_> {
+    fn pull_back(&self, weights: &Mat) -> Result<Mat, Failure> {
+        self.0.pull_back(weights)
+    }
+
+    fn push_forward(&self, directions: &Mat) -> Result<Mat, Failure> {
+        self.0.push_forward(directions)
+    }
+}
+
 impl Model for Fragile<'_> {
     fn linearise(&self, field: &[f64], accuracy: Accuracy) -> Result<Prediction<'_>, Failure> {
-        self.model.linearise(field, accuracy)
+        let Prediction { values, linearisation } = self.model.linearise(field, accuracy)?;
+        Ok(Prediction { values, linearisation: std::rc::Rc::new(FirstOrder(linearisation)) })
     }
 
     fn evaluate(

@@ -26,7 +26,7 @@ fn assert_counts(arguments: &str, expected: [usize; 6]) {
 fn heads_in_the_space_of_the_data() {
     assert_counts(
         concat!(env!("CARGO_MANIFEST_DIR"), "/tests/faults/reference-clean/c.toml"),
-        [4, 413, 210, 131, 450, 8503],
+        [4, 288, 188, 54, 270, 8503],
     );
 }
 
@@ -39,6 +39,6 @@ fn velocities_by_krylov_steps_on_two_meshes() {
 fn a_pumping_test() {
     assert_counts(
         concat!(env!("CARGO_MANIFEST_DIR"), "/examples/pumping-test/pumping-test.toml"),
-        [6, 3438, 1836, 857, 2408, 13287],
+        [6, 2718, 1620, 419, 1868, 13267],
     );
 }

@@ -256,7 +256,7 @@ impl<T: Real> AnyFlows for Flows<T> {
         let (velocity, pressure) = flat.split_at(3 * space.node_count());
         let unit = self.pressure_unit()[0];
         let datum = self.setup.loads[experiment].datum;
-        let at_nodes = sparse::multiply(&space.vertex_interpolation(), &Batch::from_columns(&[pressure]));
+        let at_nodes = sparse::multiply(&space.interpolation(), &Batch::from_columns(&[pressure]));
         let pressure = at_nodes.values.iter().map(|value| value[0] * unit + datum).collect();
         NodalFlow { velocity: velocity.as_chunks().0.to_vec(), pressure }
     }

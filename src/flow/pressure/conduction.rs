@@ -6,11 +6,11 @@ use fearless_simd::{Simd, f64x4};
 
 use crate::fem::mass::{AHEAD, gather, scatter};
 use crate::fem::tensor::{
-    DERIVATIVE, SLOPES_SQUARED, TEST, TEST_DERIVATIVE, TEST_SQUARED, TO_POINTS, sweep, transform,
+    DERIVATIVE, TEST, TEST_DERIVATIVE, TO_POINTS, derivative, sweep, transform, transformed,
 };
 use crate::fem::{Space, TASK_CELLS, specialized};
 use crate::linalg::simd::{Vector, load, prefetch, rolled, unload, unroll};
-use crate::linalg::{Batch, Lanes, parallel};
+use crate::linalg::{Batch, Lanes, dot, parallel};
 use crate::mesh::Point;
 use crate::mesh::reference::node_count;
 use crate::model::Unknowns;
@@ -20,8 +20,8 @@ pub type Axes = [Lanes; 3];
 
 pub struct Conduction {
     pub space: Arc<Space>,
-    /// At each Gauss point, the gradient of each reference coordinate.
-    gradients: Vec<[Point; 3]>,
+    /// At each Gauss point, the gradient of each reference coordinate, with a number for each dimension.
+    gradients: Vec<f64>,
 }
 
 /// A cell's values in registers.
@@ -44,7 +44,7 @@ fn own_slopes<S: Simd, const D: usize>(mut values: Values<S>) -> [Values<S>; D] 
 fn gradient<S: Simd, const D: usize>(
     slopes: &[Values<S>; D],
     point: usize,
-    rows: &[Point; 3],
+    rows: &[[f64; D]; D],
 ) -> [f64x4<S>; D] {
     let mut gradient = [slopes[0][point]; D];
     unroll!(f64x4<S>, i < D, 3 => {
@@ -59,7 +59,7 @@ fn gradient<S: Simd, const D: usize>(
 #[inline(always)]
 fn product<S: Simd, const D: usize>(
     simd: S,
-    gradients: &[[Point; 3]],
+    gradients: &[[[f64; D]; D]],
     weights: &[Lanes],
     axes: &Axes,
     values: Values<S>,
@@ -93,7 +93,7 @@ fn product<S: Simd, const D: usize>(
 #[inline(always)]
 fn energies<S: Simd, const D: usize>(
     simd: S,
-    gradients: &[[Point; 3]],
+    gradients: &[[[f64; D]; D]],
     weights: &[Lanes],
     axes: &Axes,
     [a, b]: [Values<S>; 2],
@@ -119,10 +119,37 @@ fn energies<S: Simd, const D: usize>(
 
 impl Conduction {
     pub fn new(space: Arc<Space>) -> Self {
-        let gradients = space.by_cell(|cell| {
-            space.metrics(cell).map(|(weight, rows)| rows.map(|row| row.map(|entry| entry / weight)))
+        let dim = space.dim();
+        let in_a_cell = space.mesh.nodes_per_cell() * dim * dim;
+        let mut gradients = parallel::zeros(space.mesh.cell_count() * in_a_cell);
+        parallel::chunks(&mut gradients, TASK_CELLS * in_a_cell, |first, cells| {
+            for (cell, points) in (first / in_a_cell..).zip(cells.chunks_exact_mut(in_a_cell)) {
+                for (point, (weight, rows)) in points.chunks_exact_mut(dim * dim).zip(&space.metrics(cell)) {
+                    let inverse = weight.recip();
+                    for (gradient, row) in point.chunks_exact_mut(dim).zip(rows) {
+                        gradient.iter_mut().zip(row).for_each(|(own, entry)| *own = entry * inverse);
+                    }
+                }
+            }
         });
         Self { space, gradients }
+    }
+
+    /// Those of all Gauss points.
+    #[inline(always)]
+    fn gradients<const D: usize>(&self) -> &[[[f64; D]; D]] {
+        self.gradients.as_chunks::<D>().0.as_chunks::<D>().0
+    }
+
+    /// Those of one, with zeros beyond the dimension.
+    fn gradients_at(&self, point: usize) -> [Point; 3] {
+        match self.space.dim() {
+            2 => {
+                let [[a, b], [c, d]] = self.gradients()[point];
+                [[a, b, 0.0], [c, d, 0.0], [0.0; 3]]
+            }
+            _ => self.gradients()[point],
+        }
     }
 
     fn first_point(&self, cell: usize) -> usize {
@@ -133,7 +160,7 @@ impl Conduction {
     pub fn at_points(&self, unknowns: &Unknowns, x: &Batch) -> Vec<Lanes> {
         let space = &*self.space;
         let count = space.mesh.nodes_per_cell();
-        let mut all = parallel::zeros(self.gradients.len());
+        let mut all = parallel::zeros(space.weights.len());
         parallel::chunks(&mut all, TASK_CELLS * count, |first, points| {
             specialized!(space.dim(), D, simd => for (cell, points) in (first / count..).zip(points.chunks_mut(count)) {
                 let mut values = gather::<_, D>(simd, space, cell, &x.values);
@@ -149,8 +176,8 @@ impl Conduction {
 
     /// Multiplies a cell's nodal values by its matrix. `weights` are k times the weight at each of its Gauss points.
     pub fn cell_product(&self, cell: usize, weights: &[Lanes], axes: &Axes, nodal: &mut [Lanes; 27]) {
-        let gradients = &self.gradients[self.first_point(cell)..];
         specialized!(self.space.dim(), D, simd => {
+            let gradients = &self.gradients()[self.first_point(cell)..];
             let mut values = [load(simd, &Lanes::ZERO); 27];
             for i in 0..node_count(D) {
                 values[i] = load(simd, &nodal[i]);
@@ -164,34 +191,29 @@ impl Conduction {
 
     /// The conductance for k = 1 along each of a cell's own axes, at one of its Gauss points and over that point's weight.
     pub fn along_axes(&self, cell: usize, point: usize, anisotropy: Point) -> Point {
-        self.gradients[self.first_point(cell) + point]
+        self.gradients_at(self.first_point(cell) + point)
             .map(|gradient| (0..self.space.dim()).map(|i| anisotropy[i] * gradient[i] * gradient[i]).sum())
     }
 
-    /// The diagonal of K at the mesh's nodes, without what a cell's skew adds to it.
-    pub fn diagonal(&self, weights: &[Lanes], axes: &Axes) -> Vec<Lanes> {
+    /// At each of a cell's Gauss points, the product of a diagonal tensor with the gradient of some nodal values, along its own axes.
+    pub fn fluxes(&self, cell: usize, tensor: Point, nodal: [f64; 27]) -> [Point; 27] {
         let dim = self.space.dim();
-        self.space.nodes.sum(|part| {
-            for cell in part.cells.clone() {
-                let points = self.first_point(cell)..self.first_point(cell + 1);
-                for axis in 0..dim {
-                    let mut values = [Lanes::ZERO; 27];
-                    for (value, point) in values.iter_mut().zip(points.clone()) {
-                        let gradient = self.gradients[point][axis];
-                        *value =
-                            weights[point] * (0..dim).map(|i| axes[i] * gradient[i].powi(2)).sum::<Lanes>();
-                    }
-                    for along in 0..dim {
-                        sweep::<_, 3>(
-                            if along == axis { SLOPES_SQUARED } else { TEST_SQUARED },
-                            along,
-                            &mut values,
-                        );
-                    }
-                    part.slots(cell).iter().zip(values).for_each(|(&slot, value)| *part.at(slot) += value);
-                }
-            }
-        })
+        let at_points = transformed(dim, TO_POINTS, nodal.map(|value| value - nodal[0]));
+        let slopes =
+            [0, 1, 2].map(|axis| if axis < dim { derivative(dim, axis, at_points) } else { [0.0; 27] });
+        let mut fluxes = [[0.0; 3]; 27];
+        for (q, rows) in (self.first_point(cell)..self.first_point(cell + 1))
+            .map(|point| self.gradients_at(point))
+            .enumerate()
+        {
+            let along = |i: usize| {
+                tensor[i]
+                    * (slopes[0][q] * rows[0][i] + slopes[1][q] * rows[1][i] + slopes[2][q] * rows[2][i])
+            };
+            let flux = [along(0), along(1), along(2)];
+            fluxes[q] = [dot(&rows[0], &flux), dot(&rows[1], &flux), dot(&rows[2], &flux)];
+        }
+        fluxes
     }
 
     /// K·p at the mesh's nodes, and zero at any further rows of p.
@@ -201,10 +223,10 @@ impl Conduction {
         space.nodes.sum_into(&mut image.values[..space.node_count()], |part| {
             specialized!(space.dim(), D, simd => for cell in part.cells.clone() {
                 let first = cell * node_count(D);
-                prefetch(simd, &self.gradients, first + AHEAD * node_count(D), node_count(D));
+                prefetch(simd, self.gradients::<D>(), first + AHEAD * node_count(D), node_count(D));
                 prefetch(simd, weights, first + AHEAD * node_count(D), node_count(D));
                 let values = gather::<_, D>(simd, space, cell, &p.values);
-                let image = product::<_, D>(simd, &self.gradients[first..], &weights[first..], axes, values);
+                let image = product::<_, D>(simd, &self.gradients()[first..], &weights[first..], axes, values);
                 scatter::<_, D>(simd, &image, cell, part);
             })
         });
@@ -230,7 +252,7 @@ impl Conduction {
             specialized!(space.dim(), D, simd => for (cell, totals) in part.cells.clone().zip(totals) {
                 let first = cell * node_count(D);
                 let both = [gather::<_, D>(simd, space, cell, &a.values), gather::<_, D>(simd, space, cell, &b.values)];
-                let found = energies::<_, D>(simd, &self.gradients[first..], &weights[first..], axes, both, totals);
+                let found = energies::<_, D>(simd, &self.gradients()[first..], &weights[first..], axes, both, totals);
                 scatter::<_, D>(simd, &found, cell, &mut part);
             })
         });

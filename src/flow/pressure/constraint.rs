@@ -2,31 +2,35 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::levels::Levels;
 use super::network::Network;
 use super::operator::Operator;
-use super::two_level::Levels;
-use crate::fem::Space;
-use crate::linalg::cholesky::Analysis;
+use crate::fem::assembly::{Assembly, Connections};
+use crate::fem::{Grid, Space};
+use crate::linalg::cholesky::{Analysis, Cholesky};
 use crate::linalg::lane_factor::LaneFactor;
 use crate::linalg::multigrid::Multigrid;
+use crate::linalg::parallel::shared;
 use crate::linalg::sparse::{Csr, Lists};
-use crate::linalg::{Batch, Lanes, SolveError, parallel};
+use crate::linalg::{Batch, Lanes, Mat, SolveError};
 
 /// The most unknowns whose factor is considered, in two and in three dimensions.
 const ANALYSED_ROWS: [usize; 2] = [1_000_000, 60_000];
 /// The most entries of a factor for each field, and of those of all systems together. Each takes 32 bytes.
 const LANE_ENTRIES: usize = 3_000_000;
 const ALL_LANE_ENTRIES: usize = 25_000_000;
+/// More unknowns than these, in two and in three dimensions, have more entries on any mesh that is not a thin strip.
+const SMALL_ROWS: [usize; 2] = [100_000, 30_000];
 /// The same of a factor that guides, by dimension. Each takes 8 bytes.
 const GUIDE_ENTRIES: [usize; 2] = [100_000_000, 20_000_000];
 const ALL_GUIDE_ENTRIES: usize = 200_000_000;
 /// The index of a pressure that is given.
 const GIVEN: u32 = u32::MAX;
-const TASK_ROWS: usize = 512;
 
 /// One choice of the pressures that are given, and the pattern of the matrix on the others.
 pub struct Constraint {
     free: Vec<u32>,
+    given: Vec<u32>,
     index: Vec<u32>,
     /// Each is made when a solver first needs it.
     sparsity: OnceLock<Sparsity>,
@@ -37,17 +41,9 @@ pub struct Constraint {
 }
 
 struct Sparsity {
-    pattern: Lists,
+    assembly: Assembly,
     /// Unless the matrix is too large to factor.
     analysis: Option<Arc<Analysis>>,
-}
-
-/// The value of a cell, which is made outside its lock, since making it may run other tasks that ask for it.
-fn shared<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
-    cell.get().unwrap_or_else(|| {
-        let value = make();
-        cell.get_or_init(|| value)
-    })
 }
 
 impl Constraint {
@@ -61,27 +57,28 @@ impl Constraint {
             list.extend(network.links.row(free[row] as usize).map(|entry| entry.0))
         });
         let space = network.conduction.space.clone();
-        Self { free, index, sparsity: OnceLock::new(), levels: OnceLock::new(), space, linked }
+        let given = (0..).zip(&index).filter(|(_, row)| **row == GIVEN).map(|(node, _)| node).collect();
+        Self { free, given, index, sparsity: OnceLock::new(), levels: OnceLock::new(), space, linked }
     }
 
     fn sparsity(&self) -> &Sparsity {
         let Self { free, index, space, linked, .. } = self;
         let row_of = |node: u32| Some(index[node as usize]).filter(|&row| row != GIVEN);
         shared(&self.sparsity, || {
-            let pattern = Lists::from_fn(free.len(), |row, list| {
-                let node = free[row] as usize;
-                let uses = if node < space.node_count() { space.node_uses.list(node) } else { &[] };
-                let in_cells = uses
-                    .iter()
-                    .flat_map(|&position| space.mesh.cell(position as usize / space.mesh.nodes_per_cell()));
-                list.extend(in_cells.chain(linked.list(row)).copied().filter_map(row_of));
+            let connections =
+                Connections { rows: free.len(), row_of: &row_of, ..space.connections(Grid::Nodes) };
+            let assembly = Assembly::new(connections, &|row, add| {
+                linked.list(row).iter().copied().filter_map(row_of).for_each(|column| add(column, ()))
             });
             let analyse = || {
-                let nodes =
-                    space.dissection()?.iter().copied().chain(space.node_count() as u32..index.len() as u32);
-                Analysis::new(&pattern, Some(nodes.filter_map(row_of).collect()))
+                let nodes = space
+                    .dissection(Grid::Nodes)?
+                    .iter()
+                    .copied()
+                    .chain(space.node_count() as u32..index.len() as u32);
+                Analysis::new(&assembly.pattern, Some(nodes.filter_map(row_of).collect()))
             };
-            Sparsity { analysis: self.is_analysed().then(analyse).and_then(Result::ok), pattern }
+            Sparsity { analysis: self.is_analysed().then(analyse).and_then(Result::ok), assembly }
         })
     }
 
@@ -105,7 +102,8 @@ impl Constraint {
 
     /// Whether this many systems are factored for each field.
     pub fn is_small(&self, systems: usize) -> bool {
-        self.entries() <= LANE_ENTRIES.min(ALL_LANE_ENTRIES / systems)
+        self.free.len() <= SMALL_ROWS[self.space.dim() - 2]
+            && self.entries() <= LANE_ENTRIES.min(ALL_LANE_ENTRIES / systems)
     }
 
     /// The entries of A, as a function of each one's lanes.
@@ -114,29 +112,18 @@ impl Constraint {
         operator: &Operator,
         take: impl Fn(Lanes) -> T + Sync,
     ) -> Vec<T> {
-        let pattern = &self.sparsity().pattern;
-        let mut entries = vec![T::default(); pattern.items.len()];
-        let mut rest = &mut entries[..];
-        let tasks = (0..self.free.len()).step_by(TASK_ROWS).filter_map(|first| {
-            let rows = first..self.free.len().min(first + TASK_ROWS);
-            Some((rest.split_off_mut(..pattern.starts[rows.end] - pattern.starts[first])?, rows))
-        });
-        parallel::each(tasks, |_, (entries, rows)| {
-            for row in rows.clone() {
-                let entries = &mut entries[pattern.starts[row] - pattern.starts[rows.start]..];
-                operator.row(self.free[row] as usize, &mut |other, entry| {
-                    if let Ok(place) = pattern.list(row).binary_search(&self.index[other as usize]) {
-                        entries[place] += take(entry);
-                    }
-                });
-            }
-        });
-        entries
+        let of_cell = |position: usize, row: &mut [T]| {
+            row.iter_mut().zip(operator.cell_row(position)).for_each(|(place, entry)| *place = take(entry))
+        };
+        self.sparsity().assembly.sum(&of_cell, &|row, add| {
+            let lumped = operator.lumped_row(self.free[row] as usize, 0.0);
+            lumped.for_each(|(other, entry)| add(self.index[other as usize], take(entry)));
+        })
     }
 
     /// Each free node with the place of its diagonal entry.
     fn diagonal(&self) -> impl Iterator<Item = (usize, usize)> {
-        let pattern = &self.sparsity().pattern;
+        let pattern = &self.sparsity().assembly.pattern;
         let place = |row: usize| {
             pattern.starts[row] + pattern.list(row).partition_point(|&column| (column as usize) < row)
         };
@@ -149,12 +136,12 @@ impl Constraint {
         mut entries: Vec<Lanes>,
         shift: f64,
     ) -> Result<LaneFactor, SolveError> {
-        let Sparsity { pattern, analysis } = self.sparsity();
+        let Sparsity { assembly, analysis } = self.sparsity();
         let analysis = analysis.as_ref().ok_or(SolveError::TooLarge)?;
         if shift > 0.0 {
             self.diagonal().for_each(|(node, place)| entries[place] += operator.storage(node) * shift);
         }
-        Some(LaneFactor::new(pattern, &entries, analysis)?)
+        Some(LaneFactor::new(&assembly.pattern, &entries, analysis)?)
             .filter(LaneFactor::is_definite)
             .ok_or(SolveError::NotPositiveDefinite)
     }
@@ -162,21 +149,39 @@ impl Constraint {
     /// The matrix of one field, from its entries and what storage adds at each node.
     pub fn matrix(&self, mut entries: Vec<f64>, stored: impl Fn(usize) -> f64) -> Csr {
         self.diagonal().for_each(|(node, place)| entries[place] += stored(node));
-        let Lists { starts, items } = self.sparsity().pattern.clone();
-        Csr::new((self.free.len(), self.free.len()), starts, items, entries)
+        self.sparsity().assembly.matrix(entries)
     }
 
     /// Its factor, or multigrid if that is too large as one of `count` that are held at once.
     pub fn inverse(&self, matrix: Csr, count: usize) -> Result<Multigrid, SolveError> {
         let most = GUIDE_ENTRIES[self.space.dim() - 2].min(ALL_GUIDE_ENTRIES / count);
         match self.sparsity().analysis.as_ref().filter(|analysis| analysis.entries() <= most) {
-            Some(analysis) => Multigrid::exact(matrix, analysis),
+            Some(analysis) => Cholesky::new(&matrix, analysis).map(Multigrid::of),
             None => Multigrid::new(matrix, 0, None),
         }
     }
 
     pub fn restrict(&self, all: &Batch) -> Batch {
         Batch::from_rows(self.free.len(), all.width(), |row| all.values[self.free[row] as usize])
+    }
+
+    /// Solves with a factor of the matrix on the free pressures, and sets the others to zero.
+    pub fn solve(&self, factor: &Cholesky, loads: Vec<Batch>) -> Vec<Batch> {
+        let mut solved = factor.solve_batches(loads, Some(&self.free));
+        for pressures in &mut solved {
+            self.given.iter().for_each(|&node| pressures.values[node as usize] = Lanes::ZERO);
+        }
+        solved
+    }
+
+    pub fn restrict_columns(&self, all: &Mat) -> Mat {
+        Mat::zeros(self.free.len(), all.ncols()).map(|row, column, _| all[(self.free[row] as usize, column)])
+    }
+
+    pub fn extend_columns(&self, free: &Mat) -> Mat {
+        let value = |node: usize, column: usize| free.column(column).get(self.index[node] as usize).copied();
+        Mat::zeros(self.index.len(), free.ncols())
+            .map(|node, column, _| value(node, column).unwrap_or_default())
     }
 
     pub fn extend(&self, free: &Batch) -> Batch {

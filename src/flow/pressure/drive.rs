@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Weights;
 use super::network::{FaceNode, Network, face_nodes};
+use super::readers::weighted;
 use crate::fem::Space;
 use crate::fem::tensor::gauss_point;
 use crate::flow::{BadValue, Coefficient, Control, Experiment, Medium, Well};
@@ -47,6 +48,12 @@ impl Pattern {
             Multiplier::Linear(index) => Some((index as usize, Lanes::splat(1.0))),
         }
     }
+
+    /// The same with the change of that derivative along some directions, if it has one.
+    fn slope_change(&self, x: &Batch, directions: &Batch) -> Option<(usize, Lanes)> {
+        let Multiplier::Exponential(index) = self.multiplier else { return None };
+        Some((index as usize, self.value(x) * directions.values[index as usize]))
+    }
 }
 
 /// The flow out through a face with a given flux, node by node.
@@ -69,13 +76,17 @@ pub fn outflows(space: &Space, face: Face, flux: &Coefficient) -> Result<Weights
 fn sources(space: &Space, source: &Coefficient) -> Result<Weights, BadValue> {
     let mesh = &space.mesh;
     let count = mesh.nodes_per_cell();
-    let amount = |point: usize| {
-        Ok(space.weights[point]
-            * source.at(mesh.position(point / count, gauss_point(mesh.dim, point % count).0), mesh.dim)?)
+    let value = |point: usize| {
+        source.at(mesh.position(point / count, gauss_point(mesh.dim, point % count).0), mesh.dim)
     };
-    let amounts: Result<Vec<f64>, BadValue> =
-        parallel::map(space.weights.len(), amount).into_iter().collect();
-    Ok((0..).zip(space.integrals(&amounts?)).collect())
+    let amounts = match source.uniform_value() {
+        Some(value) => parallel::tabulate(space.weights.len(), |point| space.weights[point] * value),
+        None => parallel::map(space.weights.len(), |point| {
+            space.weights[point] * value(point).unwrap_or(f64::NAN)
+        }),
+    };
+    amounts.iter().position(|amount| !amount.is_finite()).map(value).transpose()?;
+    Ok((0..).zip(space.integrals(&amounts)).collect())
 }
 
 /// Where a well's water goes.
@@ -238,6 +249,28 @@ impl Drive {
         self.combine(size, &|pattern| pattern.slope(x).map(|(index, slope)| slope * directions.values[index]))
     }
 
+    /// Their second derivatives.
+    pub fn bends(&self, size: usize, x: &Batch, directions: &Batch) -> [Batch; 2] {
+        self.combine(size, &|pattern| {
+            pattern.slope_change(x, directions).map(|(index, change)| change * directions.values[index])
+        })
+    }
+
+    /// Adds how [`Drive::add_gradient`] changes with the unknowns, summed over some directions. The pressures are linear in them.
+    pub fn add_gradient_changes(
+        &self,
+        x: &Batch,
+        directions: &Batch,
+        by_loads: &Batch,
+        gradient: &mut [f64],
+    ) {
+        for pattern in &self.loads {
+            if let Some((index, change)) = pattern.slope_change(x, directions) {
+                gradient[index] += (change * weighted(&pattern.weights, by_loads)).total();
+            }
+        }
+    }
+
     pub fn learns_pressures(&self) -> bool {
         self.pressures.iter().any(|pattern| pattern.multiplier != Multiplier::One)
     }
@@ -254,12 +287,7 @@ impl Drive {
             by_pressures.into_iter().flat_map(|by| self.pressures.iter().map(move |pattern| (pattern, by)));
         for (pattern, by) in self.loads.iter().map(|pattern| (pattern, by_loads)).chain(pressures) {
             if let Some((index, slope)) = pattern.slope(x) {
-                gradient.values[index] += slope
-                    * pattern
-                        .weights
-                        .iter()
-                        .map(|&(node, weight)| by.values[node as usize] * weight)
-                        .sum::<Lanes>();
+                gradient.values[index] += slope * weighted(&pattern.weights, by);
             }
         }
     }

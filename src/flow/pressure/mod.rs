@@ -5,26 +5,32 @@
 //! shift s. Some nodes have a given pressure. Every sensor reads wᵀ·p − χᵀ·(A·p − f), so its adjoint is a flow with the
 //! loads w and the given pressures χ, and one such flow serves all experiments.
 
+mod bends;
 mod bore;
 mod conduction;
 mod constraint;
 mod drive;
+mod levels;
 mod links;
+mod loose;
 mod model;
 mod network;
 mod operator;
 mod plan;
 mod readers;
+mod rounded;
 mod shifts;
 mod solution;
 mod solved;
+mod solvers;
 mod system;
 mod terms;
 #[cfg(test)]
 mod tests;
 mod two_level;
 
-pub use model::{PressureFlow, Use};
+pub use levels::Use;
+pub use model::PressureFlow;
 pub use plan::Question;
 
 use super::BadValue;

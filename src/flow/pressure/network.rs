@@ -2,7 +2,7 @@
 //!
 //! Storage and exchange are lumped at the nodes. On quadratic cells that is Simpson's rule, which keeps the order.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rustc_hash::FxHashMap;
 
@@ -12,9 +12,10 @@ use super::links::{Link, Links};
 use super::{Unsolvable, Weights};
 use crate::fem::Space;
 use crate::fem::locate::Locator;
+use crate::fem::packed::Packed;
 use crate::fem::tensor::{TEST, transformed};
 use crate::flow::{BadValue, Coefficient, Experiment, Medium};
-use crate::linalg::{self, dot, parallel};
+use crate::linalg::{dot, parallel};
 use crate::mesh::reference::{node_position, shape_values};
 use crate::mesh::{Face, Point};
 use crate::model::Unknowns;
@@ -90,6 +91,8 @@ pub struct Network {
     pub leaks: Vec<Outlet>,
     /// For each bore, the resistance of a unit skin, and the unknowns whose sum is the logarithm of a factor on it.
     pub skin_resistances: Vec<(f64, Weights)>,
+    /// For the first guess of the anisotropy.
+    metric: OnceLock<Arc<Packed>>,
 }
 
 impl Network {
@@ -190,6 +193,7 @@ impl Network {
             on_faces,
             leaks,
             skin_resistances,
+            metric: OnceLock::new(),
         })
     }
 
@@ -197,19 +201,20 @@ impl Network {
         &self.conduction.space
     }
 
+    /// [`Space::packed_metric`].
+    pub fn metric(&self, anisotropy: Point) -> Arc<Packed> {
+        let make = || self.space().packed_metric(anisotropy);
+        if anisotropy == self.anisotropy { parallel::shared(&self.metric, make).clone() } else { make() }
+    }
+
     /// The conductances along a cell's own axes in its middle, up to a common factor.
     pub fn cell_conductances(&self, cell: usize) -> Point {
         self.conduction.along_axes(cell, self.space().mesh.nodes_per_cell() / 2, self.anisotropy)
     }
 
-    /// How many times as long as it is thin the flattest cell is, in coordinates in which k is isotropic.
-    pub fn flatness(&self) -> f64 {
-        let of_cell = |cell: usize| {
-            let (least, most) =
-                linalg::range(self.cell_conductances(cell).into_iter().take(self.space().dim()));
-            most / least
-        };
-        (0..self.space().mesh.cell_count()).map(of_cell).fold(1.0, f64::max).sqrt()
+    /// [`Space::is_stout`], in coordinates in which k is isotropic.
+    pub fn is_stout(&self) -> bool {
+        self.space().is_stout(&|cell| self.cell_conductances(cell))
     }
 
     pub fn bore_node(&self, bore: usize) -> u32 {

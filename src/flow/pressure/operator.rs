@@ -2,8 +2,11 @@
 
 use super::conduction::Axes;
 use super::network::Network;
+use super::rounded::Rounded;
 use crate::fem::locate::Location;
-use crate::linalg::{Batch, LANES, Lanes, parallel};
+use crate::fem::packed::Packed;
+use crate::linalg::sparse::{self, Csr};
+use crate::linalg::{Batch, Lanes, parallel};
 use crate::mesh::Point;
 use crate::mesh::reference::node_position;
 
@@ -91,24 +94,14 @@ impl<'a> Operator<'a> {
         gradient
     }
 
-    /// Hands over the entries of one row of A, in any order and with repeats that add up.
-    pub fn row(&self, node: usize, add: &mut dyn FnMut(u32, Lanes)) {
-        let space = self.network.space();
-        let count = space.mesh.nodes_per_cell();
+    /// The row of a cell's matrix that belongs to a position among the cells' nodes.
+    pub fn cell_row(&self, position: usize) -> [Lanes; 27] {
+        let count = self.network.space().mesh.nodes_per_cell();
+        let cell = position / count;
         let mut entries = [Lanes::ZERO; 27];
-        for &position in if node < space.node_count() { space.node_uses.list(node) } else { &[] } {
-            let cell = position as usize / count;
-            entries[..count].fill(Lanes::ZERO);
-            entries[position as usize % count] = Lanes::splat(1.0);
-            self.network.conduction.cell_product(
-                cell,
-                &self.weights[cell * count..],
-                &self.axes,
-                &mut entries,
-            );
-            space.mesh.cell(cell).iter().zip(&entries).for_each(|(&other, &entry)| add(other, entry));
-        }
-        self.lumped_row(node, 0.0).for_each(|(other, entry)| add(other, entry));
+        entries[position % count] = Lanes::splat(1.0);
+        self.network.conduction.cell_product(cell, &self.weights[cell * count..], &self.axes, &mut entries);
+        entries
     }
 
     /// The entries of one row of A + s·S that are not of conduction.
@@ -118,25 +111,47 @@ impl<'a> Operator<'a> {
         links.map(|(other, link, factor)| (other, self.conductances.values[link] * factor)).chain(stored)
     }
 
-    /// About the diagonal of A + s·S.
-    pub fn diagonal(&self, shift: f64) -> Batch {
-        let conducted = self.network.conduction.diagonal(&self.weights, &self.axes);
-        Batch::from_rows(self.network.size, LANES, |node| {
-            let own = self.lumped_row(node, shift).filter(|entry| entry.0 as usize == node);
-            conducted.get(node).copied().into_iter().chain(own.map(|entry| entry.1)).sum()
+    /// All those rows in one lane, unless they are empty.
+    pub fn lumped(&self, shift: f64, lane: usize) -> Option<Csr> {
+        let size = self.network.size;
+        (shift > 0.0 || !self.network.links.is_empty()).then(|| {
+            sparse::from_rows((size, size), |node, row| {
+                row.extend(self.lumped_row(node, shift).map(|(other, entry)| (other, entry[lane])))
+            })
         })
     }
 
-    /// Bᵀ·K·B for one cell's matrix K in one lane, and the values B of a function for each corner at its nodes.
-    pub fn cell_energies(&self, cell: usize, lane: usize, functions: &[[f64; 8]; 27]) -> [[f64; 8]; 8] {
+    /// The factor on k along each axis of one lane.
+    fn tensor(&self, lane: usize) -> Point {
+        self.axes.map(|factor| factor[lane])
+    }
+
+    pub fn rounded(&self, lane: usize) -> Rounded {
         let space = self.network.space();
         let count = space.mesh.nodes_per_cell();
-        let weights: [Lanes; 27] =
-            std::array::from_fn(|q| Lanes::splat(self.weights[cell * count + q % count][lane]));
-        let axes = self.axes.map(|factor| Lanes::splat(factor[lane]));
-        space.cell_energies(functions, &|values| {
-            self.network.conduction.cell_product(cell, &weights, &axes, values)
-        })
+        let of_cell = |cell: usize| {
+            let mut k = [[0.0]; 27];
+            let points = self.weights[cell * count..][..count].iter().zip(&space.weights[cell * count..]);
+            k.iter_mut().zip(points).for_each(|(k, (weight, volume))| *k = [weight[lane] / volume]);
+            k
+        };
+        Rounded::new(self.network.metric(self.tensor(lane)), Packed::new(&space.mesh, 1, &of_cell))
+    }
+
+    /// Those of [`crate::fem::packed::Advection`] for k·∇p in the first lane.
+    pub fn fluxes(&self, p: &Batch) -> Packed {
+        let space = self.network.space();
+        let of_cell = |cell: usize| {
+            let nodes = space.mesh.cell(cell);
+            let nodal =
+                std::array::from_fn(|local| nodes.get(local).map_or(0.0, |&node| p.values[node as usize][0]));
+            let mut fluxes = self.network.conduction.fluxes(cell, self.tensor(0), nodal);
+            for (flux, weight) in fluxes.iter_mut().zip(&self.weights[cell * nodes.len()..][..nodes.len()]) {
+                flux.iter_mut().for_each(|component| *component *= weight[0]);
+            }
+            fluxes
+        };
+        Packed::new(&space.mesh, space.dim(), &of_cell)
     }
 
     /// The diagonal of S.

@@ -3,13 +3,13 @@
 //! A steady experiment is one solve. If it is transient or its drawdowns are read, it is the steady flow without its
 //! wells, plus the response to each well, which for a transient flow is a sum over the shifts.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::Unsolvable;
 use super::constraint::Constraint;
 use super::drive::{self, Drive};
 use super::network::Network;
-use super::readers::{Local, Polynomials, Reader};
+use super::readers::{Local, Polynomials, Reader, Sums};
 use super::shifts::Shifts;
 use crate::fem::Space;
 use crate::flow::sight::Sight;
@@ -69,6 +69,8 @@ pub struct Plan {
     pub locals: Vec<Local>,
     pub value_count: usize,
     pub predictions: Polynomials,
+    /// The readers' weights and the locals', once all are written and a solver needs them.
+    pub sums: OnceLock<[Sums; 2]>,
     shifts: Option<Shifts>,
     /// The time of the last reading.
     pub last_time: Option<f64>,
@@ -117,6 +119,7 @@ impl Plan {
             locals: Vec::new(),
             value_count: 1,
             predictions: Polynomials(Vec::new()),
+            sums: OnceLock::new(),
             shifts: shifts(question),
             last_time: sensors.iter().filter_map(|sensor| sensor.time).reduce(f64::max),
             experiments: Vec::new(),
@@ -275,6 +278,11 @@ impl Plan {
             sum.iter_mut().zip(whole(job)).for_each(|(sum, pressure)| *sum += weight * strength * pressure);
         }
         sum
+    }
+
+    /// Whether each field gets factors of its own.
+    pub fn is_small(&self) -> bool {
+        self.constraints.iter().all(|constraint| constraint.is_small(self.systems.len()))
     }
 
     pub fn is_transient(&self) -> bool {

@@ -4,6 +4,7 @@
 //! solve. Products of them arise where a velocity is k times a slope, and where a well's pressure sets its drawdown.
 
 use super::Weights;
+use crate::linalg::sparse::{self, Csr};
 use crate::linalg::{Batch, Lanes, parallel};
 
 /// The functional wᵀ·p − χᵀ·(A·p − f). Its second part is the flow out through nodes whose pressure is given.
@@ -35,6 +36,19 @@ impl Reader {
 
 pub fn weighted(weights: &[(u32, f64)], x: &Batch) -> Lanes {
     weights.iter().map(|&(index, weight)| x.values[index as usize] * weight).sum()
+}
+
+/// Some weighted sums as the rows of a matrix, and its transpose.
+pub struct Sums {
+    pub rows: Csr,
+    pub columns: Csr,
+}
+
+impl Sums {
+    pub fn new(size: usize, all: &[&Weights]) -> Self {
+        let rows = sparse::from_rows((all.len(), size), |index, row| row.extend(all[index]));
+        Self { columns: sparse::transpose(&rows), rows }
+    }
 }
 
 /// A weighted sum of the unknowns, or its exponential.
@@ -78,15 +92,28 @@ impl Term {
         a * b * c * self.coefficient
     }
 
-    /// Each factor but the number one, with the derivative by it.
+    /// Each factor but the number one, with the other two.
     #[inline]
-    pub fn slopes(&self, values: &[Lanes], mut visit: impl FnMut(usize, Lanes)) {
+    fn splits(&self, mut visit: impl FnMut(usize, [usize; 2])) {
         let [a, b, c] = self.factors.map(|factor| factor as usize);
         for (own, others) in [(a, [b, c]), (b, [a, c]), (c, [a, b])] {
             if own != ONE as usize {
-                visit(own, values[others[0]] * values[others[1]] * self.coefficient);
+                visit(own, others);
             }
         }
+    }
+
+    /// Each such factor, with the derivative by it.
+    #[inline]
+    pub fn slopes(&self, values: &[Lanes], mut visit: impl FnMut(usize, Lanes)) {
+        self.splits(|own, [a, b]| visit(own, values[a] * values[b] * self.coefficient));
+    }
+
+    /// The same with the change of that derivative.
+    fn slope_changes(&self, values: &[Lanes], changes: &[Lanes], mut visit: impl FnMut(usize, Lanes)) {
+        self.splits(|own, [a, b]| {
+            visit(own, (changes[a] * values[b] + values[a] * changes[b]) * self.coefficient)
+        });
     }
 }
 
@@ -118,15 +145,39 @@ impl Polynomials {
         })
     }
 
+    /// Their second derivatives, given the first and the second of the elementary values.
+    pub fn bends(&self, values: &[Lanes], changes: &[Lanes], bends: &[Lanes]) -> Batch {
+        self.sums(Batch::MAX_WIDTH, |term| {
+            let mut sum = Lanes::ZERO;
+            term.slopes(values, |factor, slope| sum += slope * bends[factor]);
+            term.slope_changes(values, changes, |factor, change| sum += change * changes[factor]);
+            sum
+        })
+    }
+
+    /// Each term of a prediction whose weight is not zero, with that weight.
+    fn weighted_terms(&self, weights: &Batch, mut visit: impl FnMut(&Term, Lanes)) {
+        let mask = weights.mask();
+        for (terms, weight) in self.0.iter().zip(weights.values.iter().map(|&weight| weight * mask)) {
+            terms.iter().filter(|_| weight != Lanes::ZERO).for_each(|term| visit(term, weight));
+        }
+    }
+
     /// The transpose of [`Polynomials::changes`].
     pub fn pull_back(&self, values: &[Lanes], weights: &Batch) -> Vec<Lanes> {
-        let mask = weights.mask();
         let mut sums = vec![Lanes::ZERO; values.len()];
-        for (terms, weight) in self.0.iter().zip(weights.values.iter().map(|&weight| weight * mask)) {
-            for term in terms.iter().filter(|_| weight != Lanes::ZERO) {
-                term.slopes(values, |factor, slope| sums[factor] += slope * weight);
-            }
-        }
+        self.weighted_terms(weights, |term, weight| {
+            term.slopes(values, |factor, slope| sums[factor] += slope * weight)
+        });
+        sums
+    }
+
+    /// How that changes with the elementary values.
+    pub fn pull_back_changes(&self, values: &[Lanes], changes: &[Lanes], weights: &Batch) -> Vec<Lanes> {
+        let mut sums = vec![Lanes::ZERO; values.len()];
+        self.weighted_terms(weights, |term, weight| {
+            term.slope_changes(values, changes, |factor, change| sums[factor] += change * weight)
+        });
         sums
     }
 }

@@ -6,11 +6,14 @@ use super::operator::Operator;
 use super::plan::{Job, Plan};
 use super::readers::{Local, ONE, weighted};
 use super::system::{Forcing, System};
+use crate::fem::Grid;
 use crate::linalg::{Batch, LANES, Lanes, Mat, SolveError, WIDE, add_scaled, parallel};
 use crate::ranks::{self, Parcel};
 
-/// The tasks whose results are held at once, for each rank.
-const ROUND: usize = 16;
+/// The flows whose results are held at once.
+pub const ROUND: usize = 16;
+/// The rows of the Jacobian that are held at once have about this many values.
+const ROUND_VALUES: usize = 4_000_000;
 /// The rows of the Jacobian are solved for in wide tasks only if that leaves this many.
 const LEAST_TASKS: usize = 8;
 
@@ -26,13 +29,14 @@ pub struct Solved<'a> {
     pub values: Vec<Lanes>,
 }
 
-/// Does some tasks side by side, and hands their results over in order.
-fn in_rounds<T: Sync, R: Send + Parcel>(
+/// Does some tasks side by side, and hands their results over in order. Each rank holds the results of `at_once` of them.
+pub fn in_rounds<T: Sync, R: Send + Parcel>(
     tasks: &[T],
+    at_once: usize,
     work: impl Fn(&T) -> Result<R, SolveError> + Sync,
     mut take: impl FnMut(&T, R),
 ) -> Result<(), SolveError> {
-    for round in tasks.chunks(ROUND * ranks::available()) {
+    for round in tasks.chunks(at_once * ranks::available()) {
         let results = ranks::share(round.len(), |own| {
             parallel::tasks(own.len(), |index| work(&round[own[index]])).into_iter().collect()
         })?;
@@ -41,14 +45,22 @@ fn in_rounds<T: Sync, R: Send + Parcel>(
     Ok(())
 }
 
+impl Job {
+    /// Puts what its readers have taken among the elementary values, or among their derivatives.
+    pub(super) fn note(&self, read: Vec<Lanes>, values: &mut [Lanes]) {
+        self.readings.iter().zip(read).for_each(|(reading, read)| values[reading.1 as usize] = read);
+    }
+}
+
 impl<'a> Solved<'a> {
     pub fn new(
         plan: &'a Plan,
         operator: Operator<'a>,
         systems: Vec<Option<System<'a>>>,
-        x: Batch,
+        fields: &Batch,
         tolerance: f64,
     ) -> Result<Self, SolveError> {
+        let x = fields.filled();
         let mut values = vec![Lanes::ZERO; plan.value_count];
         values[ONE as usize] = Lanes::splat(1.0);
         for Local { value, weights, is_exponential } in &plan.locals {
@@ -60,9 +72,19 @@ impl<'a> Solved<'a> {
         let mut flows = Vec::new();
         in_rounds(
             &jobs,
-            |job| Ok(this.run(job, &[job.drive.at(plan.network.size, &this.x)], tolerance)?.remove(0)),
+            ROUND,
+            |job| {
+                let forcing = job
+                    .drive
+                    .at(plan.network.size, &this.x)
+                    .map(|part| Batch::new(part.values, fields.width()));
+                let pressures =
+                    this.solve(job.system, std::slice::from_ref(&forcing), tolerance)?[0].filled();
+                let read = this.read(job, &forcing[0], &pressures);
+                Ok((pressures, read))
+            },
             |&job, (pressures, read)| {
-                job.readings.iter().zip(read).for_each(|(reading, read)| values[reading.1 as usize] = read);
+                job.note(read, &mut values);
                 flows.push((job, pressures));
             },
         )?;
@@ -73,11 +95,15 @@ impl<'a> Solved<'a> {
         self.flows.len()
     }
 
-    fn solve(&self, system: usize, forcings: &[Forcing], tolerance: f64) -> Result<Vec<Batch>, SolveError> {
-        self.systems[system].as_ref().ok_or(SolveError::NotFinite)?.solve(&self.operator, forcings, tolerance)
+    pub fn system(&self, index: usize) -> Result<&System<'a>, SolveError> {
+        self.systems[index].as_ref().ok_or(SolveError::NotFinite)
     }
 
-    fn shift(&self, job: &Job) -> f64 {
+    fn solve(&self, system: usize, forcings: &[Forcing], tolerance: f64) -> Result<Vec<Batch>, SolveError> {
+        self.system(system)?.solve(&self.operator, forcings, Grid::Nodes, tolerance)
+    }
+
+    pub(super) fn shift(&self, job: &Job) -> f64 {
         self.plan.systems[job.system].1
     }
 
@@ -86,21 +112,12 @@ impl<'a> Solved<'a> {
         self.operator.apply(self.shift(job), pressures).map(|node, image| loads.values[node] - image)
     }
 
-    /// The pressures under each forcing, and what the job's readers take from them.
-    fn run(
-        &self,
-        job: &Job,
-        forcings: &[Forcing],
-        tolerance: f64,
-    ) -> Result<Vec<(Batch, Vec<Lanes>)>, SolveError> {
+    /// What a job's readers take from the pressures under some loads.
+    pub(super) fn read(&self, job: &Job, loads: &Batch, pressures: &Batch) -> Vec<Lanes> {
         let readers = job.readings.iter().map(|reading| &self.plan.readers[reading.0]);
         let has_outflows = readers.clone().any(|reader| !reader.outflows.is_empty());
-        let read = |(pressures, [loads, _]): (Batch, &Forcing)| {
-            let imbalance = has_outflows.then(|| self.imbalance(job, loads, &pressures));
-            let read = readers.clone().map(|reader| reader.read(&pressures, imbalance.as_ref())).collect();
-            (pressures, read)
-        };
-        Ok(self.solve(job.system, forcings, tolerance)?.into_iter().zip(forcings).map(read).collect())
+        let imbalance = has_outflows.then(|| self.imbalance(job, loads, pressures));
+        readers.map(|reader| reader.read(pressures, imbalance.as_ref())).collect()
     }
 
     fn unforced(&self, width: usize) -> Forcing {
@@ -108,7 +125,7 @@ impl<'a> Solved<'a> {
     }
 
     /// The gradient of what was read of a flow, given the adjoint flow and its loads.
-    fn gradient(&self, (job, pressures): &(&Job, Batch), adjoint: &Batch, loads: &Batch) -> Batch {
+    pub(super) fn gradient(&self, (job, pressures): &(&Job, Batch), adjoint: &Batch, loads: &Batch) -> Batch {
         let mut gradient = self.operator.sensitivity(self.shift(job), adjoint, pressures);
         gradient.update(|_, value| -value);
         let by_pressures = job.drive.learns_pressures().then(|| self.imbalance(job, loads, adjoint));
@@ -117,8 +134,40 @@ impl<'a> Solved<'a> {
     }
 
     /// The derivative of a local value by its weighted sum.
-    fn slope(&self, local: &Local) -> Lanes {
+    pub fn slope(&self, local: &Local) -> Lanes {
         if local.is_exponential { self.values[local.value as usize] } else { Lanes::splat(1.0) }
+    }
+
+    /// The changes of the local values along some directions, and zero for the other elementary values.
+    pub(super) fn local_changes(&self, directions: &Batch) -> Vec<Lanes> {
+        let mut changes = vec![Lanes::ZERO; self.plan.value_count];
+        for local in &self.plan.locals {
+            changes[local.value as usize] = weighted(&local.weights, directions) * self.slope(local);
+        }
+        changes
+    }
+
+    /// What drives the change of a flow along some directions, given that of the operator in `parts`.
+    pub(super) fn changed_forcing(
+        &self,
+        (job, pressures): &(&Job, Batch),
+        directions: &Batch,
+        parts: &[Operator],
+    ) -> Forcing {
+        let mut forcing = job.drive.changes(self.plan.network.size, &self.x, directions);
+        parts.iter().for_each(|part| {
+            forcing[0].add_scaled(Lanes::splat(-1.0), &part.apply(self.shift(job), pressures))
+        });
+        forcing
+    }
+
+    /// What drives a job's adjoint flow, given the derivatives by the elementary values.
+    pub(super) fn adjoint_forcing(&self, job: &Job, by_values: &[Lanes], width: usize) -> Forcing {
+        let mut forcing = self.unforced(width);
+        for &(reader, value) in &job.readings {
+            self.plan.readers[reader].add_to(by_values[value as usize], &mut forcing);
+        }
+        forcing
     }
 
     /// Returns the gradients for some batches, of which all but the last are full, and the number of solves.
@@ -146,11 +195,7 @@ impl<'a> Solved<'a> {
         let loaded: Vec<_> = self.flows.iter().filter(is_loaded).collect();
         let of_flow = |flow: &&(&Job, Batch)| {
             let force = |(weights, by_values): (&Batch, &Vec<Lanes>)| {
-                let mut forcing = self.unforced(weights.width());
-                for &(reader, value) in &flow.0.readings {
-                    plan.readers[reader].add_to(by_values[value as usize], &mut forcing);
-                }
-                forcing
+                self.adjoint_forcing(flow.0, by_values, weights.width())
             };
             let forcings: Vec<Forcing> = weights.iter().zip(&by_values).map(force).collect();
             let adjoints = self.solve(flow.0.system, &forcings, tolerance)?;
@@ -161,7 +206,7 @@ impl<'a> Solved<'a> {
                     .map(|(adjoint, [loads, _])| self.gradient(flow, adjoint, loads)),
             ))
         };
-        in_rounds(&loaded, of_flow, |_, gradients| {
+        in_rounds(&loaded, ROUND, of_flow, |_, gradients| {
             sums.iter_mut()
                 .zip(gradients)
                 .for_each(|(sum, gradient)| sum.add_scaled(Lanes::splat(1.0), &gradient));
@@ -172,29 +217,21 @@ impl<'a> Solved<'a> {
     /// For some batches, of which all but the last are full.
     pub fn push_forward(&self, directions: &[Batch], tolerance: f64) -> Result<Vec<Batch>, SolveError> {
         let plan = self.plan;
-        let of_locals = |directions: &Batch| {
-            let mut changes = vec![Lanes::ZERO; plan.value_count];
-            for local in &plan.locals {
-                changes[local.value as usize] = weighted(&local.weights, directions) * self.slope(local);
-            }
-            changes
-        };
-        let mut changes: Vec<Vec<Lanes>> = directions.iter().map(of_locals).collect();
+        let mut changes = Vec::from_iter(directions.iter().map(|directions| self.local_changes(directions)));
         let parts: Vec<_> = directions.iter().map(|directions| self.operator.changes(directions)).collect();
-        let of_flow = |(job, pressures): &(&Job, Batch)| {
-            let force = |(directions, parts): (&Batch, &Vec<Operator>)| {
-                let mut forcing = job.drive.changes(plan.network.size, &self.x, directions);
-                for part in parts {
-                    forcing[0].add_scaled(Lanes::splat(-1.0), &part.apply(self.shift(job), pressures));
-                }
-                forcing
-            };
+        let of_flow = |flow: &(&Job, Batch)| {
+            let job = flow.0;
+            let force =
+                |(directions, parts): (&Batch, &Vec<Operator>)| self.changed_forcing(flow, directions, parts);
             let forcings: Vec<Forcing> = directions.iter().zip(&parts).map(force).collect();
-            Ok(Vec::from_iter(self.run(job, &forcings, tolerance)?.into_iter().map(|(_, read)| read)))
+            let solved = self.solve(job.system, &forcings, tolerance)?;
+            Ok(Vec::from_iter(
+                solved.iter().zip(&forcings).map(|(pressures, [loads, _])| self.read(job, loads, pressures)),
+            ))
         };
-        in_rounds(&self.flows, of_flow, |(job, _), read| {
+        in_rounds(&self.flows, ROUND, of_flow, |(job, _), read| {
             for (changes, read) in changes.iter_mut().zip(read) {
-                job.readings.iter().zip(read).for_each(|(reading, read)| changes[reading.1 as usize] = read);
+                job.note(read, changes);
             }
         })?;
         let predicted = |(changes, directions): (&Vec<Lanes>, &Batch)| {
@@ -204,8 +241,8 @@ impl<'a> Solved<'a> {
     }
 
     /// Rows of the Jacobian by reciprocity: one solve for each reader and system serves every experiment and time.
-    /// Also returns the number of those solves.
-    pub fn gradients(&self, rows: &[usize], tolerance: f64) -> Result<(Mat, usize), SolveError> {
+    /// Also returns the number of those solves. On the vertices, both they and the field are multilinear.
+    pub fn gradients(&self, rows: &[usize], grid: Grid, tolerance: f64) -> Result<(Mat, usize), SolveError> {
         let plan = self.plan;
         // For each elementary value, the columns that depend on it, and how.
         let mut uses = vec![Vec::<(usize, f64)>::new(); plan.value_count];
@@ -214,12 +251,33 @@ impl<'a> Solved<'a> {
                 term.slopes(&self.values, |value, slope| uses[value].push((column, slope[0])));
             }
         }
-        let mut jacobian = Mat::zeros(self.x.rows(), rows.len());
+        let space = plan.network.space();
+        let scalars = self.x.rows() - space.node_count();
+        let restricted = |mut gradients: Batch| match grid {
+            Grid::Nodes => gradients,
+            Grid::Vertices => {
+                let mut restricted = Batch::zeros(space.vertex_count(), gradients.width());
+                space.transfer().restrict(&mut gradients.values, &mut restricted.values);
+                restricted.values.extend(&gradients.values[space.node_count()..]);
+                restricted
+            }
+        };
+        let fields = space.connections(grid).rows;
+        let mut jacobian = Mat::zeros(fields + scalars, rows.len());
         for local in &plan.locals {
             for &(column, slope) in &uses[local.value as usize] {
-                local.weights.iter().for_each(|&(index, weight)| {
-                    jacobian[(index as usize, column)] += slope * weight * self.slope(local)[0]
-                });
+                let mut add = |row: usize, weight: f64| {
+                    jacobian[(row, column)] += slope * weight * self.slope(local)[0]
+                };
+                for &(index, weight) in &local.weights {
+                    match (index as usize).checked_sub(space.node_count()) {
+                        Some(scalar) => add(fields + scalar, weight),
+                        None if grid == Grid::Nodes => add(index as usize, weight),
+                        None => space
+                            .vertices_around(index as usize)
+                            .for_each(|(vertex, share)| add(vertex as usize, share * weight)),
+                    }
+                }
             }
         }
 
@@ -251,17 +309,16 @@ impl<'a> Solved<'a> {
                 if by_flow.is_empty() {
                     continue;
                 }
-                let adjoints = self.solve(system, &forcings, tolerance)?;
+                let adjoints = self.system(system)?.solve(&self.operator, &forcings, grid, tolerance)?;
                 for ((batch, flow), readings) in by_flow {
-                    let gradients = self.gradient(&self.flows[flow], &adjoints[batch], &forcings[batch][0]);
+                    let gradients =
+                        restricted(self.gradient(&self.flows[flow], &adjoints[batch], &forcings[batch][0]));
                     for (lane, value) in readings {
-                        let gradient = gradients.column(lane);
                         for &(column, slope) in &uses[value as usize] {
-                            add_scaled(
-                                columns.entry(column).or_insert_with(|| vec![0.0; gradient.len()]),
-                                slope,
-                                &gradient,
-                            );
+                            let sum = columns.entry(column).or_insert_with(|| vec![0.0; gradients.rows()]);
+                            sum.iter_mut()
+                                .zip(&gradients.values)
+                                .for_each(|(sum, gradient)| *sum += slope * gradient[lane]);
                         }
                     }
                 }
@@ -269,9 +326,14 @@ impl<'a> Solved<'a> {
             Ok(Vec::from_iter(columns))
         };
         let width = LANES * (readers.len() / (LANES * LEAST_TASKS)).clamp(1, WIDE / LANES);
-        in_rounds(&readers.chunks(width).collect::<Vec<_>>(), of_readers, |_, columns| {
-            columns.iter().for_each(|(column, part)| add_scaled(jacobian.column_mut(*column), 1.0, part));
-        })?;
+        in_rounds(
+            &readers.chunks(width).collect::<Vec<_>>(),
+            (ROUND_VALUES / (width * self.x.rows())).clamp(2, ROUND),
+            of_readers,
+            |_, columns| {
+                columns.iter().for_each(|(column, part)| add_scaled(jacobian.column_mut(*column), 1.0, part));
+            },
+        )?;
         Ok((jacobian, wanted.values().map(BTreeMap::len).sum()))
     }
 }

@@ -65,6 +65,15 @@ impl Writer<'_> {
     }
 
     fn local(&mut self, weights: Weights, is_exponential: bool) -> u32 {
+        // The components of a velocity follow each other, and share their k.
+        if let Some(last) = self
+            .plan
+            .locals
+            .last()
+            .filter(|last| last.weights == weights && last.is_exponential == is_exponential)
+        {
+            return last.value;
+        }
         let value = self.new_value();
         self.plan.locals.push(Local { value, weights, is_exponential });
         value

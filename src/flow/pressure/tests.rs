@@ -3,6 +3,7 @@
 use proptest::prelude::*;
 
 use super::shifts::Shifts;
+use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Mat, dot, relative_distance};
 use crate::model::{Accuracy, Model};
 use crate::problem::Problem;
@@ -79,6 +80,30 @@ proptest! {
     }
 
     #[test]
+    fn the_second_derivatives_match_central_differences_of_the_first(seed in 0..1000u64, width in 1..=6usize) {
+        const STEP: f64 = 3e-4;
+        for problem in (0..4).map(everything) {
+            let x = unknowns(seed, &problem, 1);
+            let directions = unknowns(seed + 1, &problem, width);
+            let weights = normals(seed + 2, problem.data.values.len(), width);
+            let at = |field: Mat| problem.model.linearise(field.values(), EXACT).unwrap().linearisation;
+            let mut of_predictions = Mat::zeros(weights.nrows(), 1);
+            let mut of_gradients = Mat::zeros(x.nrows(), 1);
+            for (direction, weights) in directions.columns().map(Mat::of).zip(weights.columns().map(Mat::of)) {
+                for step in [STEP, -STEP] {
+                    let moved = at(&x + &direction * step);
+                    of_predictions.add_scaled(0.5 / step, &moved.push_forward(&direction).unwrap());
+                    of_gradients.add_scaled(0.5 / step, &moved.pull_back(&weights).unwrap());
+                }
+            }
+            let centre = at(x);
+            let curvature = centre.curvature().unwrap();
+            assert_close(&Mat::of(curvature.of_predictions(&directions).unwrap()), &of_predictions, 1e-5);
+            assert_close(&Mat::of(curvature.of_gradients(&directions, &weights).unwrap()), &of_gradients, 1e-5);
+        }
+    }
+
+    #[test]
     fn the_shifts_give_every_modes_response(decades in 0.0..7.0f64, unit in -20.0..20.0f64) {
         let shortest = unit.exp();
         let shifts = Shifts::new(shortest, shortest * 10f64.powf(decades));
@@ -145,5 +170,41 @@ fn two_levels_solve_for_bores_rivers_and_contrasts_in_few_iterations() {
         assert!(relative_distance(&found, &by_factor) < 1e-8, "{contrast}");
         // A factor would count as one.
         assert!((10..=45).contains(&iterations), "{contrast}: {iterations}");
+    }
+}
+
+#[test]
+fn loose_and_rough_derivatives_are_near_the_exact_ones_and_the_rough_ones_are_each_others_transposes() {
+    const TOLERANCE: f64 = 0.02;
+    for cells in ["[30, 30]", "[9, 8, 9]"] {
+        let text = format!(
+            "mesh = {{ kind = 'box', cells = {cells} }}\nflow.boundary = {{ xmin.pressure = 1, xmax.pressure = 0 }}\ntruth.log_k = 0\n\
+             prior.mean = 0\nobservations.synthetic = {{ points = 200, refinement = 0 }}"
+        );
+        let problem = problem(&text, &[]);
+        let field = Vec::from_iter(
+            problem.space.mesh.nodes.iter().map(|x| (5.0 * x[0] + 3.0 * x[2]).sin() * (4.0 * x[1]).cos()),
+        );
+        let at = |derivatives: f64| {
+            problem.model.linearise(&field, Accuracy { derivatives, ..EXACT }).unwrap().linearisation
+        };
+        let [loose, exact] = [TOLERANCE, 1e-10].map(at);
+        assert!(loose.structure().unwrap().is_columnwise() && !exact.structure().unwrap().is_columnwise());
+        let directions = problem.prior().draw(Stream::new(1, Purpose::Check), 0..5).unwrap();
+        let weights = normals(2, problem.data.values.len(), 5);
+        let changes = exact.push_forward(&directions).unwrap();
+        assert_close(&loose.push_forward(&directions).unwrap(), &changes, TOLERANCE);
+        assert_close(
+            &loose.pull_back(&weights).unwrap(),
+            &exact.pull_back(&weights).unwrap(),
+            3.0 * TOLERANCE,
+        );
+        let rough = loose.push_forward_roughly(&directions).unwrap();
+        assert_close(&rough, &changes, 0.1);
+        let asymmetry = relative_distance(
+            &loose.pull_back_roughly(&weights).unwrap().dots(&directions),
+            &weights.dots(&rough),
+        );
+        assert!(asymmetry < 1e-4, "{cells}: {asymmetry}");
     }
 }

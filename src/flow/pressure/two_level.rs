@@ -1,127 +1,198 @@
-//! A preconditioner that needs no matrix of the quadratic elements: the cells' own inverses, plus a solve on the vertices.
+//! Solves that need no matrix of the quadratic elements: the cells' own inverses, plus a solve on the vertices.
 //!
-//! It is made anew for each field at the cost of a few products, so it suits a field that is solved for only once, and a
-//! mesh that is too large to factor. Neither level handles a very flat cell.
+//! They work in single precision, and are set up at the cost of a few products. So they suit a field that is solved for only a
+//! few times or only roughly, and a mesh that is too large to factor. Neither level handles a very flat cell.
 
-use super::network::Network;
-use super::operator::Operator;
-use crate::fem::schwarz::CellInverses;
-use crate::linalg::multigrid::Multigrid;
+use std::sync::{Arc, OnceLock};
+
+use super::levels::Levels;
+use super::rounded::Rounded;
+use crate::fem::Space;
+use crate::fem::packed::Kernel;
+use crate::linalg::cg::{self, Limits};
+use crate::linalg::multigrid::{Multigrid, largest_eigenvalue, rough_vector};
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{Batch, SolveError, parallel};
-use crate::mesh::reference::{corner_values, node_position};
+use crate::linalg::{Mat, SolveError, parallel};
 use crate::timing;
 
-/// The most vertices whose matrix is factored, in two and in three dimensions. More get multigrid.
-const DIRECT_ROWS: [usize; 2] = [5_000, 1_500];
 /// The weight of the cells' inverses beside the vertices' solve.
 const FINE_WEIGHT: f64 = 1.3;
+/// Their weight as a smoother before and after that solve, times the largest eigenvalue that they leave.
+const RELAXATION: f64 = 1.7;
+/// Within such a cycle, multigrid on the vertices is iterated to this residual. Smooth errors would pass for information.
+const COARSE_TOLERANCE: f64 = 0.05;
+const COARSE_ITERATIONS: usize = 8;
 
-/// The parts that do not depend on the field.
-pub struct Levels {
-    cells: CellInverses,
-    is_free: Vec<bool>,
-    /// From the vertices and then the bores to all pressures, and its transpose. Given pressures have no part in it.
-    interpolation: Csr,
-    restriction: Csr,
-}
+/// An inverse on the vertices, which may be that of a field nearby, and the factor that fits it to this one's level.
+pub type Coarse = (Arc<Multigrid>, f64);
 
-impl Levels {
-    pub fn new(network: &Network, is_free: Vec<bool>) -> Self {
-        let space = &network.conduction.space;
-        let plain = space.vertex_interpolation();
-        let mut is_kept = vec![true; space.vertex_count()];
-        for node in (0..space.node_count()).filter(|&node| !is_free[node]) {
-            if let [vertex] = sparse::row(&plain, node).0 {
-                is_kept[*vertex as usize] = false;
-            }
-        }
-        let columns = space.vertex_count() + network.inner - space.node_count();
-        let interpolation = sparse::from_rows((network.size, columns), |node, row| {
-            match node.checked_sub(space.node_count()) {
-                _ if !is_free[node] => {}
-                Some(bore) => row.push(((space.vertex_count() + bore) as u32, 1.0)),
-                None => row.extend(sparse::entries(&plain, node).filter(|entry| is_kept[entry.0 as usize])),
-            }
-        });
-        let cells = CellInverses::new(space.clone(), &|cell| network.cell_conductances(cell));
-        Self { cells, is_free, restriction: sparse::transpose(&interpolation), interpolation }
-    }
-
-    /// Pᵀ·(A + s·S)·P of one lane, with a unit diagonal where a vertex is given.
-    fn coarse_matrix(&self, operator: &Operator, shift: f64, lane: usize) -> Csr {
-        let space = operator.network.space();
-        let is_kept = |column: usize| !sparse::row(&self.restriction, column).0.is_empty();
-        let hats: [[f64; 8]; 27] =
-            std::array::from_fn(|local| corner_values(space.dim(), node_position(local)));
-        let cell_matrix = |cell: usize| {
-            let mut hats = hats;
-            for (values, &node) in hats.iter_mut().zip(space.mesh.cell(cell)) {
-                for (value, &vertex) in values.iter_mut().zip(space.cell_corners(cell)) {
-                    *value *= f64::from(self.is_free[node as usize] && is_kept(vertex as usize));
-                }
-            }
-            operator.cell_energies(cell, lane, &hats)
-        };
-        let conduction = space.assemble_on_vertices(&parallel::map(space.mesh.cell_count(), cell_matrix));
-        let size = self.restriction.rows();
-        sparse::from_rows((size, size), |column, row| {
-            if !is_kept(column) {
-                return row.push((column as u32, 1.0));
-            }
-            if column < conduction.rows() {
-                row.extend(sparse::entries(&conduction, column).filter(|entry| is_kept(entry.0 as usize)));
-            }
-            for (node, share) in sparse::entries(&self.restriction, column) {
-                for (other, entry) in operator.lumped_row(node as usize, shift) {
-                    let around = sparse::entries(&self.interpolation, other as usize);
-                    row.extend(around.map(|(vertex, weight)| (vertex, share * entry[lane] * weight)));
-                }
-            }
-        })
-    }
-}
-
-/// For one matrix in each lane.
-pub struct TwoLevel<'a> {
-    levels: &'a Levels,
+/// A + s·S of one field.
+pub struct Matrix {
+    rounded: Arc<Rounded>,
+    /// All but the conduction.
+    lumped: Option<Csr>,
     /// On each pressure, before and after the cells' inverses.
-    factors: Batch,
-    /// One for all lanes, or one for each field.
-    coarse: Vec<Multigrid>,
+    factors: Vec<f64>,
+    coarse: Coarse,
+}
+
+impl Matrix {
+    pub fn new(
+        space: &Space,
+        levels: &Levels,
+        rounded: Arc<Rounded>,
+        lumped: Option<Csr>,
+        coarse: Coarse,
+    ) -> Self {
+        let conducted = rounded.diagonal(space);
+        let others = lumped.as_ref().map(sparse::diagonal).unwrap_or_default();
+        let factor = |node: usize| {
+            let diagonal: f64 = conducted.get(node).into_iter().chain(others.get(node)).sum();
+            if levels.is_free[node] { levels.cells.factor(node, diagonal / FINE_WEIGHT) } else { 0.0 }
+        };
+        Self { factors: parallel::tabulate(levels.is_free.len(), factor), rounded, lumped, coarse }
+    }
+}
+
+/// What makes a cycle of the two levels a solver on its own.
+struct Cycle {
+    weight: f64,
+    /// The share of a rough error that it leaves.
+    contraction: f64,
+}
+
+pub struct TwoLevel<'a> {
+    space: &'a Space,
+    levels: &'a Levels,
+    /// One for all columns, or one for each.
+    matrices: Vec<Matrix>,
+    cycle: OnceLock<Cycle>,
 }
 
 impl<'a> TwoLevel<'a> {
-    /// For the first `fields` lanes. If that is one, all lanes must hold it.
-    pub fn new(
-        levels: &'a Levels,
-        operator: &Operator,
-        shift: f64,
-        fields: usize,
-    ) -> Result<Self, SolveError> {
-        let _timer = timing::parallel("pressure two-level set-up");
-        let factors = operator.diagonal(shift).map(|node, diagonal| {
-            diagonal.map(|own| {
-                if levels.is_free[node] { levels.cells.factor(node, own / FINE_WEIGHT) } else { 0.0 }
-            })
-        });
-        let direct_rows = DIRECT_ROWS[operator.network.space().dim() - 2];
-        let of_lane =
-            |lane: usize| Multigrid::new(levels.coarse_matrix(operator, shift, lane), direct_rows, None);
-        let coarse = parallel::tasks(fields, of_lane).into_iter().collect::<Result<_, _>>()?;
-        Ok(Self { levels, factors, coarse })
+    pub fn new(space: &'a Space, levels: &'a Levels, matrices: Vec<Matrix>) -> Self {
+        Self { space, levels, matrices, cycle: OnceLock::new() }
     }
 
-    /// It ignores the residual of a given pressure, and leaves that at zero.
-    pub fn apply(&self, residual: &Batch) -> Batch {
-        let Levels { cells, interpolation, restriction, .. } = self.levels;
-        let factors = &self.factors.values;
-        let (coarse, fine) = parallel::beside(
-            || Multigrid::cycle_each(&self.coarse, &sparse::multiply(restriction, residual)),
-            || cells.apply(&residual.map(|node, value| value * factors[node])),
+    /// The least error that a solve can be trusted to reach.
+    pub fn rounding(&self) -> f64 {
+        self.matrices.iter().map(|matrix| matrix.rounded.error()).fold(0.0, f64::max)
+    }
+
+    fn of(&self, column: usize) -> &Matrix {
+        &self.matrices[column % self.matrices.len()]
+    }
+
+    fn sum<'s, K: Kernel>(&'s self, kernel: impl Fn(&'s Matrix) -> K, x: &Mat) -> Mat {
+        let kernels = Vec::from_iter(self.matrices.iter().map(kernel));
+        self.space.sum_packs(
+            &Vec::from_iter(kernels.iter().map(|kernel| kernel as &dyn Kernel)),
+            x,
+            x.nrows(),
+        )
+    }
+
+    fn apply(&self, x: &Mat) -> Mat {
+        let mut image = self.sum(|matrix| matrix.rounded.stiffness(self.space), x);
+        for (column, lumped) in
+            (0..x.ncols()).filter_map(|column| Some((column, self.of(column).lumped.as_ref()?)))
+        {
+            let added = sparse::product(lumped, &Mat::of(x.column(column)));
+            crate::linalg::add_scaled(image.column_mut(column), 1.0, added.values());
+        }
+        image
+    }
+
+    /// The cells' inverses. Like the vertices' solve, they ignore the residual of a given pressure, and leave that at zero.
+    fn smooth(&self, residual: &Mat) -> Mat {
+        let mut change = self.sum(|matrix| self.levels.cells.kernel(&matrix.factors), residual);
+        for column in 0..residual.ncols() {
+            for node in self.space.node_count()..residual.nrows() {
+                change[(node, column)] = residual[(node, column)] * self.of(column).factors[node].powi(2);
+            }
+        }
+        change
+    }
+
+    /// The change on the vertices that `solve` finds with an inverse there.
+    fn correction(&self, mut residual: Mat, solve: fn(&Multigrid, Mat) -> Mat) -> Mat {
+        let Self { space, levels, .. } = *self;
+        let rows = residual.nrows();
+        let weights = Vec::from_iter((0..residual.ncols()).map(|column| self.of(column).coarse.1));
+        let mut loads = Mat::zeros(levels.count(), residual.ncols());
+        let pairs = residual.columns_mut().zip(loads.columns_mut());
+        parallel::each_column(pairs, rows, |_, (residual, loads)| levels.restrict(space, residual, loads));
+        let loads = loads.scaled_columns(&weights);
+        let first = &self.matrices[0].coarse.0;
+        let mut solved = match self.matrices.iter().all(|matrix| Arc::ptr_eq(&matrix.coarse.0, first)) {
+            true => solve(first, loads),
+            false => {
+                let inverses = Vec::from_iter(self.matrices.iter().map(|matrix| &*matrix.coarse.0));
+                let each = parallel::tasks(loads.ncols(), |column| {
+                    solve(inverses[column], Mat::of(loads.column(column)))
+                });
+                Mat::from_columns(loads.nrows(), each.iter().map(Mat::values))
+            }
+        };
+        // The residual's memory takes the change.
+        parallel::each_column(
+            residual.columns_mut().zip(solved.columns_mut()),
+            rows,
+            |_, (change, solved)| {
+                change[space.node_count()..].fill(0.0);
+                levels.interpolate(space, solved, change)
+            },
         );
-        sparse::multiply_then(interpolation, &coarse, |node, smooth| {
-            smooth + fine.values[node] * factors[node]
-        })
+        residual
+    }
+
+    /// By conjugate gradients, whose iterations it also returns.
+    pub fn solve(&self, loads: Mat, limits: Limits) -> (Result<Mat, SolveError>, usize) {
+        let mut iterations = 0;
+        let apply = |x: &Mat| {
+            iterations += 1;
+            Ok(self.apply(x))
+        };
+        let precondition = |residual: &Mat| {
+            self.correction(residual.clone(), Multigrid::apply).plus(1.0, &self.smooth(residual))
+        };
+        (cg::solve(loads, limits, apply, precondition).map(|outcome| outcome.solution), iterations)
+    }
+
+    fn residual(&self, loads: &Mat, x: &Mat) -> Mat {
+        self.apply(x).zip_map(loads, |_, image, load| load - image)
+    }
+
+    /// A smoothing, a solve on the vertices, and a smoothing again. As a map it is symmetric.
+    fn cycled(&self, weight: f64, loads: &Mat) -> Mat {
+        let accurately = |inverse: &Multigrid, loads: Mat| {
+            inverse.iterate(
+                loads,
+                Limits { iterations: COARSE_ITERATIONS, ..Limits::of_residual(COARSE_TOLERANCE) },
+            )
+        };
+        let mut x = self.smooth(loads).scaled(weight);
+        x.add_scaled(1.0, &self.correction(self.residual(loads, &x), accurately));
+        x.add_scaled(weight, &self.smooth(&self.residual(loads, &x)));
+        x
+    }
+
+    fn calibrate(&self) -> Cycle {
+        let _timer = timing::parallel("pressure two-level set-up");
+        let factors = &self.matrices[0].factors;
+        let rough = rough_vector(factors.len(), |node| factors[node]);
+        let weight = RELAXATION / largest_eigenvalue(rough.clone(), &|x| self.apply(x), &|x| self.smooth(x));
+        // The first cycle leaves the errors that are hardest for it.
+        let left = |error: &Mat| self.cycled(weight, &self.apply(error)).plus(-1.0, error);
+        let energy = |error: &Mat| error.dots(&self.apply(error))[0];
+        let hard = left(&rough);
+        let contraction = (energy(&left(&hard)) / energy(&hard)).sqrt();
+        Cycle { weight, contraction }
+    }
+
+    /// For one field: a single cycle, if that leaves about this error. It has no test, and so costs less than an iteration does.
+    pub fn solve_in_one_cycle(&self, loads: &Mat, error: f64) -> Option<Mat> {
+        let Cycle { weight, contraction } = *parallel::shared(&self.cycle, || self.calibrate());
+        (contraction <= error).then(|| self.cycled(weight, loads))
     }
 }

@@ -6,6 +6,7 @@
 //! when the fit has ended. The blind directions follow the field exactly, so every step renews their [`placement`].
 
 pub(super) mod curvature;
+mod differences;
 mod line_search;
 mod outliers;
 mod phase;
@@ -76,7 +77,7 @@ pub(super) fn run(
 /// The logarithm of the data's evidence under the model linearised at a field, up to a constant. It compares models.
 pub fn evidence_at(target: &Target, field: &[f64]) -> Result<f64> {
     let prediction = target.linearise(field, AT_START)?;
-    let linear = Linear::new(target, Rows::exact(target, field, &prediction)?);
+    let linear = Linear::new(target, Rows::exact(target, field, &prediction)?)?;
     let start = hyperprior::middle(target, &first_noise(target, &prediction.values));
     linear.log_posterior_at(&linear.best_precisions(&start)?)
 }

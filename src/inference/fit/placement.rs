@@ -5,11 +5,11 @@
 
 use crate::inference::target::adaptation::{Adaptation, Adapted};
 use crate::inference::{Result, Target};
-use crate::linalg::{Mat, dense};
+use crate::linalg::{Mat, dense, parallel};
 use crate::model::{Blind, Histogram, Hyper, Prediction, Revision, gram_factor};
 
 /// The tolerance of Q. An error in it moves the field along B by as much.
-const TOLERANCE: f64 = 1e-5;
+const TOLERANCE: f64 = 1e-3;
 
 /// The standard deviation of the field along B, about the flattest one. `rivals` are its differences from the smoothest field, and from
 /// the one that other measurements have chosen. Where they disagree with it, the flattest is often wrong.
@@ -26,12 +26,17 @@ fn unknown(target: &Target, flattest: &[f64], rivals: [&[f64]; 2]) -> f64 {
     rivals.map(spread).into_iter().fold(missed.hypot(hidden), f64::hypot)
 }
 
-/// The terms, and the shift of the mean at which the prior pulls the flattest field neither way along them.
-fn place(target: &Target, hyper: &Hyper, centre: &[f64], directions: &Mat) -> Result<(Mat, Vec<f64>)> {
-    let mut flattest = target.centred(Mat::of(centre));
-    let moves =
-        dense::product(directions.view(), target.priors.flattest(flattest.values(), directions)?.view());
-    flattest.add_scaled(1.0, &moves);
+/// The terms, and the shift of the mean at which the prior pulls the flattest field neither way along them. The `coefficients`
+/// of the directions lead there from the centre's `deviation`.
+fn place(
+    target: &Target,
+    hyper: &Hyper,
+    deviation: Mat,
+    directions: &Mat,
+    coefficients: &Mat,
+) -> Result<(Mat, Vec<f64>)> {
+    let moves = dense::product(directions.view(), coefficients.view());
+    let flattest = deviation.plus(1.0, &moves);
     let pulls = target.density(hyper)?.pull(directions.clone(), TOLERANCE)?.forces;
     let amounts = gram_factor(dense::product(pulls.transpose(), directions.view()))?
         .solve(dense::product(pulls.transpose(), flattest.view()));
@@ -57,12 +62,18 @@ pub fn revise<'a>(
     let Some(mut blindness) = structure.and_then(|known| known.blindness()) else { return Ok(plain) };
     let _timer = crate::timing::parallel("blind directions");
     blindness.directions = target.projection().apply(blindness.directions);
-    if target.priors.learns_precision() {
+    let directions = &blindness.directions;
+    let deviation = target.centred(Mat::of(centre));
+    let priors = target.priors;
+    // Each takes about one thread.
+    let flattest = || priors.learns_precision().then(|| priors.flattest(deviation.values(), directions));
+    let (flattest, changes) = parallel::beside(flattest, || plain.linearisation.push_forward(directions));
+    let changes = changes?;
+    if let Some(coefficients) = flattest.transpose()? {
         let unplaced = Adapted::new(target.priors, adaptation);
         (adaptation.prior.terms, adaptation.prior.shift) =
-            place(&unplaced.target(target), hyper, centre, &blindness.directions)?;
+            place(&unplaced.target(target), hyper, deviation, directions, &coefficients)?;
     }
-    let changes = plain.linearisation.push_forward(&blindness.directions)?;
     let errors = Mat::from_columns(changes.nrows(), changes.columns().chain(earlier_errors.columns()));
     let blind =
         adaptation.blind.insert(Blind::new(blindness, &errors, &target.row_precisions(hyper.noise()))?);

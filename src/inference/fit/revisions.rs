@@ -28,7 +28,7 @@ impl State {
         // One more search would only move the range within its own uncertainty.
         let stride = hyper.shape().range.abs_diff(estimate.hyper.shape().range);
         let has_range_settled = f64::from(stride) <= estimate.ridge.spread;
-        posterior.move_to(&hyper);
+        posterior.move_to(&hyper)?;
         estimate.hyper = hyper;
         if has_range_settled {
             self.enter(Outcome::RangeSettled);
@@ -42,7 +42,7 @@ impl State {
         &mut self,
         target: &Target,
         posterior: &dyn Linearised,
-        accuracy: Accuracy,
+        centre: curvature::Centre,
     ) -> Result<()> {
         let estimate = &self.estimate;
         let is_due = match self.correction.distance_from(&estimate.mean) {
@@ -51,13 +51,7 @@ impl State {
         };
         // Along blind directions, where it matters most, the placement has decided already.
         if is_due && !target.places_blind() {
-            let found = curvature::correction(
-                target,
-                &estimate.mean,
-                &estimate.hyper,
-                posterior,
-                accuracy.predictions,
-            )?;
+            let found = curvature::correction(target, centre, &estimate.hyper, posterior)?;
             self.correction.follow(target.options, &found, &estimate.mean);
         }
         Ok(())

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 
+use super::curvature::Centre;
 use super::line_search::{Line, Reached};
 use super::outliers::{self, Look};
 use super::phase::{Distance, Outcome, Phase};
@@ -44,7 +45,11 @@ pub fn advance(plain: &Target, from: &State, goal: Goal) -> Result<(State, f64)>
         linearised::linearise(target, centre, prediction.clone(), hyper, Purpose::Step(&last_rows))?;
     if opens_round {
         state.revise_hyperparameters(target, &mut *posterior)?;
-        state.revise_correction(target, &*posterior, accuracy)?;
+        state.revise_correction(
+            target,
+            &*posterior,
+            Centre { field: centre, prediction: &prediction, accuracy },
+        )?;
     }
 
     let hyper = &state.estimate.hyper;

@@ -13,14 +13,11 @@ use crate::testing::{
 };
 
 fn correction(target: &Target, centre: &[f64], hyper: &Hyper) -> Result<Mat> {
-    let posterior = linearised::linearise(
-        target,
-        centre,
-        target.linearise(centre, Accuracy::uniform(1e-8))?,
-        hyper,
-        Purpose::Draws,
-    )?;
-    curvature::correction(target, centre, hyper, &*posterior, 1e-8).map(Mat::of)
+    let accuracy = Accuracy::uniform(1e-8);
+    let prediction = target.linearise(centre, accuracy)?;
+    let posterior = linearised::linearise(target, centre, prediction.clone(), hyper, Purpose::Draws)?;
+    let centre = curvature::Centre { field: centre, prediction: &prediction, accuracy };
+    curvature::correction(target, centre, hyper, &*posterior).map(Mat::of)
 }
 
 /// ½·∇log det H, by central differences of dense determinants.
@@ -97,19 +94,18 @@ fn the_probes_leave_little_noise_in_the_centre_of_a_fit_to_heads() {
 fn the_bias_is_half_the_second_derivative() {
     let problem =
         problem(SQUARE, &["flow.boundary.xmin.pressure=0", "observations.synthetic.quantities=['p']"]);
-    let target = problem.target();
     let accuracy = Accuracy::uniform(1e-10);
-    let values = target.linearise(&[0.0; 81], accuracy).unwrap().values;
-    // Raising log k by d everywhere multiplies each pressure by exp(−d).
-    let bias = curvature::bias(
-        &target,
-        &[0.0; 81],
-        &values,
-        &Mat::from_columns(81, [[0.1; 81], [-0.2; 81]]),
-        accuracy,
-    );
-    let factor = 0.1f64.cosh() + 0.2f64.cosh() - 2.0;
-    assert_close(&column(&bias.unwrap()), &(column(&values) * factor), 1e-6);
+    let first_order = Fragile { model: &*problem.model, fails: &|_| false };
+    // Raising log k by d everywhere multiplies each pressure by exp(−d). Central differences take the whole of so small a d.
+    for (model, factor) in
+        [(problem.target().model, (0.01 + 0.04) / 2.0), (&first_order, 0.1f64.cosh() + 0.2f64.cosh() - 2.0)]
+    {
+        let target = Target { model, ..problem.target() };
+        let prediction = target.linearise(&[0.0; 81], accuracy).unwrap();
+        let centre = curvature::Centre { field: &[0.0; 81], prediction: &prediction, accuracy };
+        let bias = curvature::bias(&target, centre, &Mat::from_columns(81, [[0.1; 81], [-0.2; 81]]));
+        assert_close(&column(&bias.unwrap()), &(column(&prediction.values) * factor), 1e-6);
+    }
 }
 
 /// Reads the first node, and claims that it falls as the node rises.

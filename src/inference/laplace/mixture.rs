@@ -143,6 +143,20 @@ impl<'a> Mixture<'a> {
         draws.clone().plus(-1.0, &directions.part(&self.offset(draws.clone(), first, -1.0)))
     }
 
+    /// Those of log k at the nodes, if they need no draws.
+    pub(super) fn variances(&self) -> Result<Option<Vec<f64>>> {
+        let Some(mut variances) = self.posterior.variances(&self.approximation.components)? else {
+            return Ok(None);
+        };
+        let unknowns = self.target.unknowns();
+        unknowns
+            .log_k(&self.offsets)
+            .scaled((self.offsets.ncols() as f64).sqrt().recip())
+            .add_squares_to(&mut variances);
+        unknowns.log_k(&self.mesh_shifts).add_squares_to(&mut variances);
+        Ok(Some(variances))
+    }
+
     /// Cheap variances that vary from node to node as this posterior's do.
     pub(super) fn rough_variances(&self) -> Result<Vec<Vec<f64>>> {
         let prior = self.target.priors.member(self.best.shape());

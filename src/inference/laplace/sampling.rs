@@ -8,6 +8,7 @@ use super::state::State;
 use crate::inference::fit::curvature;
 use crate::inference::journal::Stage;
 use crate::inference::linearised::{self, Budget, Need};
+use crate::inference::posterior::Smoothed;
 use crate::inference::posterior::statistics::{Contribution, Draws, Tally, exact_variances};
 use crate::inference::target::side_by_side;
 use crate::inference::{Covariance, Estimate, Event, Fit, Form, Journal, Parameters, Result, Target};
@@ -60,7 +61,7 @@ fn draw_all(
     journal: &mut Journal,
 ) -> Result<()> {
     let budget = Budget::of(target);
-    let total = draws.total(budget.draws);
+    let total = state.wanted_draws(target, draws);
     let blind = mixture.blind()?;
     // A checkpoint that has draws has counted the solves that led to them.
     if state.tally.done > 0 {
@@ -86,7 +87,7 @@ fn draw_all(
             state.tally.add(target, &*mixture.prediction.linearisation, draws, next)?;
         }
         if state.tally.done >= total {
-            conclude(target, state, mixture)?;
+            conclude(target, state, mixture, draws)?;
         }
         journal.report(
             target,
@@ -104,28 +105,25 @@ fn draw_round(
     state: &State,
     round: Range<usize>,
 ) -> Result<Vec<(Mat, Option<Vec<f64>>)>> {
+    let _timer = crate::timing::parallel("draws");
     let drawn = mixture.draw(Tally::stream(target), round.clone())?;
     let sets: Vec<Mat> =
         runs(0..round.len(), Tally::SETS).map(|some| drawn.subcols(some).to_owned()).collect();
-    let by_mesh = target.options.bias_draws;
-    let wanted = match (target.places_blind(), target.model.is_costly()) {
-        // The placement has decided where the mean lies, as it has for the correction.
-        (true, _) => 0,
-        (_, true) => by_mesh.large,
-        _ => target.by_mesh(by_mesh),
-    };
-    let count = (wanted.saturating_sub(round.start) / Tally::SETS).min(sets.len());
+    let count = (State::wanted_bias_draws(target).saturating_sub(round.start) / Tally::SETS).min(sets.len());
     let accuracy = linearised::accuracy(target, &state.estimate.hyper);
-    let centre = &state.approximation.centre;
-    let bias =
-        |index: usize| curvature::bias(target, centre, &mixture.prediction.values, &sets[index], accuracy);
+    let centre =
+        curvature::Centre { field: &state.approximation.centre, prediction: &mixture.prediction, accuracy };
+    let bias = |index: usize| curvature::bias(target, centre, &sets[index]);
     let mut biases = tasks::predicting(target.solver, count, bias)?.into_iter();
     Ok(sets.into_iter().map(|set| (set, biases.next())).collect())
 }
 
 /// Moves the mean so that the draws about it fit the data on average. The move is of second order, and is trusted up to one
 /// standard deviation. A posterior too wide for that order moves as the widest one would.
-fn conclude(target: &Target, state: &mut State, mixture: &Mixture) -> Result<()> {
+fn conclude(target: &Target, state: &mut State, mixture: &Mixture, draws: Draws) -> Result<()> {
+    if state.is_exact(target, draws) {
+        state.tally.smoothed = mixture.variances()?.map(|variances| Smoothed { variances, error: 0.0 });
+    }
     let Estimate { mean, adaptation, .. } = &mut state.estimate;
     mean.clone_from(&mixture.linear_mean);
     mean.iter_mut().zip(&adaptation.edge_shift).for_each(|(value, shift)| *value += shift);
@@ -142,7 +140,7 @@ fn conclude(target: &Target, state: &mut State, mixture: &Mixture) -> Result<()>
     state.parameters.scalar_variances =
         exact_variances(mixture, unknowns.count(), unknowns.first_scalar()..unknowns.count())?;
     // The variance jumps at the contact of two zones.
-    if unknowns.offset_in(0).is_none() {
+    if state.tally.smoothed.is_none() && unknowns.offset_in(0).is_none() {
         state.tally.smooth(target, &mixture.rough_variances()?);
     }
     Ok(())

@@ -11,9 +11,7 @@ use crate::inference::{HessianSolver, Result, Target};
 use crate::linalg::WIDE;
 use crate::model::{Accuracy, Hyper, Prediction};
 
-/// Up to this many measurements, the field can often fit them all, which only the data's space handles well.
-const ALWAYS_EXACT: usize = 400;
-/// That is exact, and so worth this multiple of the other's time.
+/// The data's space is exact, and so worth this multiple of the other's time.
 const EXACTNESS: f64 = 2.0;
 /// For each unknown: a narrow solve with the prior, and an entry of a matrix in a narrow product.
 const PRIOR_SOLVE: f64 = 300.0;
@@ -47,7 +45,8 @@ impl Choice {
         let iterating = |product: f64| PRODUCTS * (product + 3.0 * PRIOR_SOLVE);
         let formed = if fits { effort.jacobian + iterating(2.0 * rows * DENSE_ENTRY) } else { f64::INFINITY };
         let matrix_free = iterating(effort.product);
-        let is_worth_it = fits && (count <= ALWAYS_EXACT || exact <= EXACTNESS * formed.min(matrix_free));
+        let is_worth_it =
+            fits && (count <= data_space::FEW_ROWS || exact <= EXACTNESS * formed.min(matrix_free));
         match target.hessian_solver {
             HessianSolver::Direct => Self::DataSpace,
             HessianSolver::Auto if is_worth_it => Self::DataSpace,
@@ -103,6 +102,11 @@ impl Budget {
     }
 }
 
+/// Whether [`Linearised::variances`] has an answer.
+pub fn has_variances(target: &Target, components: &[Hyper]) -> bool {
+    Choice::of(target) == Choice::DataSpace && data_space::has_variances(target, components)
+}
+
 /// How accurately the solver needs the model.
 pub fn accuracy(target: &Target, hyper: &Hyper) -> Accuracy {
     let noise = target.data.relative_noise(hyper.noise());
@@ -128,7 +132,7 @@ pub fn linearise<'a>(
     purpose: Purpose<'a>,
 ) -> Result<Box<dyn Linearised + 'a>> {
     match Choice::of(target) {
-        Choice::DataSpace => return Ok(Box::new(DataSpace::exact(target, centre, &prediction, hyper)?)),
+        Choice::DataSpace => return Ok(Box::new(DataSpace::new(target, centre, &prediction, hyper)?)),
         Choice::Formed => {
             prediction.linearisation = std::rc::Rc::new(Formed::new(target, &*prediction.linearisation)?)
         }

@@ -12,7 +12,7 @@ mod last_rows;
 use std::cell::RefCell;
 use std::ops::Range;
 
-pub use choice::{Budget, accuracy, linearise, predict_afresh};
+pub use choice::{Budget, accuracy, has_variances, linearise, predict_afresh};
 pub use last_rows::LastRows;
 
 use crate::inference::Result;
@@ -72,7 +72,7 @@ pub struct Integration {
 
 /// It has present hyperparameters, which apply unless a method is given the components of a mixture.
 pub trait Linearised {
-    fn move_to(&mut self, hyper: &Hyper);
+    fn move_to(&mut self, hyper: &Hyper) -> Result<()>;
 
     /// The most probable precisions, as far as they are cheap to find from the present ones.
     fn best_precisions(&self) -> Result<Hyper>;
@@ -100,6 +100,11 @@ pub trait Linearised {
 
     /// The mean of the components' H⁻¹·x.
     fn solve(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat>;
+
+    /// The mean of the components' variances of log k, if they need no draws.
+    fn variances(&self, _components: &[Hyper]) -> Result<Option<Vec<f64>>> {
+        Ok(None)
+    }
 
     /// Some draws about zero, each from its own [`component_of`].
     fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>, need: Need) -> Result<Mat>;

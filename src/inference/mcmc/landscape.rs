@@ -96,7 +96,7 @@ impl Landscape<'_> {
             if with_gradient {
                 slopes.set_columns(
                     &chains,
-                    &linear.rows.spread(&draw.scores.select_columns(&chains)).plus(-1.0, &gradients),
+                    &linear.rows.spread(&draw.scores.select_columns(&chains))?.plus(-1.0, &gradients),
                 );
             }
         }

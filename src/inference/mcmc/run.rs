@@ -64,7 +64,7 @@ fn landscape<'a>(target: &Target<'a>, centre: &Estimate) -> Result<Landscape<'a>
         .clamp(TIGHTEST_PREDICTION, LOOSEST_PREDICTION);
     Ok(Landscape {
         target: *target,
-        linear: Linear::new(target, rows),
+        linear: Linear::new(target, rows)?,
         walk: Walk::new(target, centre, 1),
         centre: centre.mean.clone(),
         straight: Straight::new(target, &*prediction.linearisation)?,

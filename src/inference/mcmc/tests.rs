@@ -131,7 +131,7 @@ fn a_failed_solve_stops_its_own_chain_alone() {
         let model = Fragile { model: &*outcome.problem.model, fails };
         let target = Target { model: &model, ..outcome.problem.target() };
         let prediction = linearised::predict_afresh(&target, &centre.mean, &centre.hyper).unwrap();
-        let linear = Linear::new(&target, Rows::exact(&target, &centre.mean, &prediction).unwrap());
+        let linear = Linear::new(&target, Rows::exact(&target, &centre.mean, &prediction).unwrap()).unwrap();
         let kernels = [(); 4].map(|()| linear.kernel(&centre.hyper).unwrap());
         let walk = Walk::new(&target, centre, 1);
         let landscape = Landscape {

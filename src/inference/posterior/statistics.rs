@@ -60,7 +60,7 @@ pub struct Tally {
     /// Of the random parts, with a column for each set.
     pub squares: Mat,
     pub known: Vec<f64>,
-    /// A better estimate from these same draws, if one has been made.
+    /// A better estimate from these same draws, or the exact variances, if either has been found.
     pub smoothed: Option<Smoothed>,
     pub predictive_squares: Vec<f64>,
     /// The draws that are kept, end to end.
@@ -86,6 +86,11 @@ impl Tally {
 
     pub fn stream(target: &Target) -> Stream {
         Stream::new(target.seed, Purpose::PosteriorSample)
+    }
+
+    /// The draws that it needs for all but the variances: for held-out predictions, or for the blind share.
+    pub fn least_draws(target: &Target) -> usize {
+        if target.data.fitted.contains(&false) || target.blind.is_some() { PREDICTIVE_DRAWS } else { SETS }
     }
 
     /// Whether it has kept all that are wanted of its draws.
@@ -125,7 +130,9 @@ impl Tally {
 
     /// The sum of the nodes' variances.
     pub fn total_variance(&self) -> f64 {
-        self.variances().iter().sum()
+        self.smoothed
+            .as_ref()
+            .map_or_else(|| self.variances().iter().sum(), |known| known.variances.iter().sum())
     }
 
     /// Takes the speckle out of the variances, with the help of some that are cheap and rough.
@@ -149,7 +156,7 @@ impl Tally {
         Statistics {
             std: variances.into_iter().map(f64::sqrt).collect(),
             std_error: error,
-            draws: if mean_square > 0.0 { self.done } else { 0 },
+            draws: if error > 0.0 { self.done } else { 0 },
             samples: samples.map(|(deviation, mean)| mean + deviation).collect(),
             predictions,
             blind_share: self.blind.share(),

@@ -5,19 +5,22 @@ use std::sync::Arc;
 
 use faer::sparse::linalg::SymbolicSupernodalParams;
 use faer::sparse::linalg::cholesky::simplicial::{self, EliminationTreeRef};
-use faer::sparse::linalg::cholesky::supernodal::{self, SupernodalLltRef, SymbolicSupernodalCholesky};
+use faer::sparse::linalg::cholesky::supernodal::{self, SymbolicSupernodalCholesky};
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::traits::RealField;
-use faer::{Conj, MatMut};
 
 use super::{ONE_THREAD, with_scratch};
 use crate::linalg::ordering::{self, nested_dissection};
-use crate::linalg::sparse::{Csr, Lists};
-use crate::linalg::{Batch, LANES, Lanes, Mat, SolveError, WIDE, parallel};
+use crate::linalg::sparse::{self, Csr, Lists};
+use crate::linalg::substitution::{Entries, Layout, Precision, Sweeps};
+use crate::linalg::{Batch, LANES, Lanes, Mat, SolveError, WIDE, parallel, runs};
 use crate::timing::{self, Work};
 
 /// A supernode takes in a child if the result has at most so many columns and such a share of zeros.
 const RELAXATION: [(usize, f64); 3] = [(4, 1.0), (16, 0.25), (usize::MAX, 0.03)];
+
+/// The rows that are moved into the factor's order at a time.
+const BLOCK_ROWS: usize = 256;
 
 /// The order and the fill of a pattern: all that does not depend on the values.
 pub struct Analysis {
@@ -27,6 +30,7 @@ pub struct Analysis {
     pub(in crate::linalg) order: Vec<u32>,
     pub(in crate::linalg) positions: Vec<u32>,
     symbolic: SymbolicSupernodalCholesky<u32>,
+    layout: Layout,
 }
 
 /// A run of the factor's columns that share their rows.
@@ -36,6 +40,18 @@ pub(in crate::linalg) struct Supernode<'a> {
     pub below: &'a [u32],
     /// Its place among the factor's values.
     pub values: Range<usize>,
+}
+
+impl<'a> Supernode<'a> {
+    #[inline(always)]
+    fn of(symbolic: &'a SymbolicSupernodalCholesky<u32>, index: usize) -> Self {
+        let offsets = symbolic.col_ptr_for_val();
+        Self {
+            columns: symbolic.supernode_begin()[index] as usize..symbolic.supernode_end()[index] as usize,
+            below: symbolic.supernode(index).pattern(),
+            values: offsets[index] as usize..offsets[index + 1] as usize,
+        }
+    }
 }
 
 /// Does some work with the upper triangle of a pattern in some order, its elimination tree and its factor's column counts.
@@ -76,11 +92,14 @@ impl Analysis {
                 supernodal::factorize_supernodal_symbolic_cholesky(upper, tree, counts, stack, relaxation)
             })
         });
+        let symbolic = symbolic.map_err(|_| SolveError::TooLarge)?;
+        let supernodes = (0..symbolic.n_supernodes()).map(|index| Supernode::of(&symbolic, index));
         Ok(Arc::new(Self {
+            layout: Layout::new(order.len(), supernodes.map(|node| (node.columns, node.below))),
             indices: pattern.items.clone(),
             positions: ordering::inverse(&order),
             order,
-            symbolic: symbolic.map_err(|_| SolveError::TooLarge)?,
+            symbolic,
         }))
     }
 
@@ -95,13 +114,7 @@ impl Analysis {
 
     #[inline(always)]
     pub(in crate::linalg) fn supernode(&self, index: usize) -> Supernode<'_> {
-        let symbolic = &self.symbolic;
-        let offsets = symbolic.col_ptr_for_val();
-        Supernode {
-            columns: symbolic.supernode_begin()[index] as usize..symbolic.supernode_end()[index] as usize,
-            below: symbolic.supernode(index).pattern(),
-            values: offsets[index] as usize..offsets[index + 1] as usize,
-        }
+        Supernode::of(&self.symbolic, index)
     }
 }
 
@@ -113,33 +126,9 @@ pub fn analyse(matrix: &Csr, previous: Option<&Arc<Analysis>>) -> Result<Arc<Ana
     }
 }
 
-/// `f32` or `f64`.
-trait Precision: RealField + Copy + Default + Into<f64> {
-    fn of(value: f64) -> Self;
-}
-
-impl Precision for f32 {
-    fn of(value: f64) -> Self {
-        value as f32
-    }
-}
-
-impl Precision for f64 {
-    fn of(value: f64) -> Self {
-        value
-    }
-}
-
 enum Values {
-    Single(Vec<f32>),
-    Double(Vec<f64>),
-}
-
-/// What is solved with: L·Lᵀ, or Lᵀ alone.
-#[derive(Clone, Copy, PartialEq)]
-enum Sweeps {
-    Both,
-    Backward,
+    Single(Entries<f32>),
+    Double(Entries<f64>),
 }
 
 /// The factor of a symmetric positive definite matrix.
@@ -150,14 +139,19 @@ pub struct Cholesky {
     values: Values,
 }
 
-fn factor<T: Precision>(matrix: &Csr, analysis: &Analysis, scale: &[f64]) -> Result<Vec<T>, SolveError> {
+/// The entries of each supernode in turn, column by column.
+pub(super) fn factor<T: Precision + RealField>(
+    matrix: &Csr,
+    analysis: &Analysis,
+    scale: &[f64],
+) -> Result<Vec<T>, SolveError> {
     timing::count(Work::SparseFactors, 1);
     let Analysis { order, positions, symbolic, .. } = analysis;
     let mut starts = vec![0];
     let mut rows = Vec::with_capacity(matrix.nnz() / 2 + order.len());
     let mut entries = Vec::with_capacity(rows.capacity());
     for (column, original) in (0..).zip(order.iter().map(|&original| original as usize)) {
-        for (other, entry) in crate::linalg::sparse::entries(matrix, original) {
+        for (other, entry) in sparse::entries(matrix, original) {
             if positions[other as usize] >= column {
                 rows.push(positions[other as usize]);
                 entries.push(T::of(entry * scale[original] * scale[other as usize]));
@@ -188,82 +182,144 @@ fn factor<T: Precision>(matrix: &Csr, analysis: &Analysis, scale: &[f64]) -> Res
     outcome.map(|_| values).map_err(|_| SolveError::NotPositiveDefinite)
 }
 
-/// Substitutes in vectors that lie row by row, in the factor's order.
-fn substitute<T: Precision>(analysis: &Analysis, values: &[T], sweeps: Sweeps, x: &mut [T], width: usize) {
-    let factor = SupernodalLltRef::new(&analysis.symbolic, values);
-    let mut x = MatMut::from_row_major_slice_mut(x, analysis.order.len(), width);
-    with_scratch(analysis.symbolic.solve_in_place_scratch::<T>(width, ONE_THREAD), |stack| {
-        if sweeps == Sweeps::Both {
-            factor.l_solve_with_conj(Conj::No, x.as_mut(), ONE_THREAD, stack);
-        }
-        factor.l_transpose_solve_with_conj(Conj::No, x, ONE_THREAD, stack);
-    });
+fn arranged<T: Precision + RealField>(
+    matrix: &Csr,
+    analysis: &Analysis,
+    scale: &[f64],
+) -> Result<Entries<T>, SolveError> {
+    let values = factor(matrix, analysis, scale)?;
+    analysis.layout.arrange(|index| &values[analysis.supernode(index).values]).ok_or(SolveError::TooLarge)
+}
+
+/// The factors on the rows and columns that give a matrix a unit diagonal.
+pub(super) fn unit_scale(matrix: &Csr) -> Result<Vec<f64>, SolveError> {
+    let scale = Vec::from_iter(sparse::diagonal(matrix).iter().map(|entry| entry.sqrt().recip()));
+    let is_finite = scale.iter().chain(matrix.data()).all(|value| value.is_finite());
+    is_finite.then_some(scale).ok_or(SolveError::NotPositiveDefinite)
+}
+
+/// Four vectors that are solved for in place.
+trait Four {
+    fn read(&self, row: usize) -> Lanes;
+    fn write(&mut self, row: usize, values: Lanes);
+}
+
+/// The lanes of a batch, of whose rows some may be left out.
+struct Rows<'a> {
+    values: &'a mut [Lanes],
+    kept: Option<&'a [u32]>,
+}
+
+impl Four for Rows<'_> {
+    #[inline(always)]
+    fn read(&self, row: usize) -> Lanes {
+        self.values[self.kept.map_or(row, |kept| kept[row] as usize)]
+    }
+
+    #[inline(always)]
+    fn write(&mut self, row: usize, values: Lanes) {
+        self.values[self.kept.map_or(row, |kept| kept[row] as usize)] = values;
+    }
+}
+
+/// The last one stands in for any that are missing.
+impl Four for &mut [&mut [f64]] {
+    #[inline(always)]
+    fn read(&self, row: usize) -> Lanes {
+        let last = self.len() - 1;
+        Lanes([self[0][row], self[last.min(1)][row], self[last.min(2)][row], self[last][row]])
+    }
+
+    #[inline(always)]
+    fn write(&mut self, row: usize, values: Lanes) {
+        let last = self.len() - 1;
+        [self[0][row], self[last.min(1)][row], self[last.min(2)][row], self[last][row]] = values.0;
+    }
 }
 
 impl Cholesky {
-    fn with(
-        matrix: &Csr,
-        analysis: &Arc<Analysis>,
-        values: impl FnOnce(&[f64]) -> Result<Values, SolveError>,
-    ) -> Result<Self, SolveError> {
-        let scale: Vec<f64> =
-            crate::linalg::sparse::diagonal(matrix).iter().map(|entry| entry.sqrt().recip()).collect();
-        if !scale.iter().chain(matrix.data()).all(|value| value.is_finite()) {
-            return Err(SolveError::NotPositiveDefinite);
-        }
-        Ok(Self { analysis: analysis.clone(), values: values(&scale)?, scale })
-    }
-
     /// The matrix's pattern must lie within the one that was analysed.
     pub fn new(matrix: &Csr, analysis: &Arc<Analysis>) -> Result<Self, SolveError> {
-        Self::with(matrix, analysis, |scale| factor(matrix, analysis, scale).map(Values::Double))
+        let scale = unit_scale(matrix)?;
+        Ok(Self {
+            values: Values::Double(arranged(matrix, analysis, &scale)?),
+            analysis: analysis.clone(),
+            scale,
+        })
     }
 
     /// The same in single precision, which takes half the memory and time, and serves a preconditioner.
     pub fn single(matrix: &Csr, analysis: &Arc<Analysis>) -> Result<Self, SolveError> {
-        Self::with(matrix, analysis, |scale| factor(matrix, analysis, scale).map(Values::Single))
+        let scale = unit_scale(matrix)?;
+        Ok(Self {
+            values: Values::Single(arranged(matrix, analysis, &scale)?),
+            analysis: analysis.clone(),
+            scale,
+        })
     }
 
-    /// Solves for `width` vectors, whose entries in each row `fill` writes. Returns a function for those of the solutions.
-    fn solved(
+    /// With `N` registers in a row.
+    fn substitute<T: Precision, const N: usize>(
         &self,
+        entries: &Entries<T>,
         sweeps: Sweeps,
-        width: usize,
-        fill: impl Fn(usize, &mut [f64]),
-    ) -> impl Fn(usize, usize) -> f64 {
+        fours: &mut [impl Four],
+    ) {
+        let Analysis { layout, positions, .. } = &*self.analysis;
+        let in_a_row = N * T::PER_REGISTER / LANES;
+        let mut x = vec![[Lanes::ZERO; N]; fours.len().div_ceil(in_a_row) * layout.height()];
+        let first_place = |four: usize| four / in_a_row * in_a_row * layout.height() + four % in_a_row;
+        let before = |row: usize| if sweeps == Sweeps::Both { self.scale[row] } else { 1.0 };
+        // Each vector is brought within the range of single precision.
+        let mut units = vec![Lanes::splat(1.0); fours.len()];
+        for (unit, four) in units.iter_mut().zip(&*fours).filter(|_| size_of::<T>() < size_of::<f64>()) {
+            let sum: Lanes = (0..positions.len()).map(|row| four.read(row).abs() * before(row)).sum();
+            *unit = sum.map(|sum| if sum.is_normal() { sum } else { 1.0 });
+        }
+        // All vectors of a few rows are moved together, so that each line of the cache is fetched once.
+        let blocks = || runs(0..positions.len(), BLOCK_ROWS);
+        let places: &mut [[T; LANES]] = bytemuck::cast_slice_mut(&mut x);
+        for (rows, (index, four)) in
+            blocks().flat_map(|rows| std::iter::repeat(rows).zip(fours.iter().enumerate()))
+        {
+            let places = &mut places[first_place(index)..];
+            let inverse = units[index].map(f64::recip);
+            for row in rows {
+                let [a, b, c, d] = (four.read(row) * inverse * before(row)).0;
+                places[positions[row] as usize * in_a_row] = [T::of(a), T::of(b), T::of(c), T::of(d)];
+            }
+        }
+        layout.substitute(entries, sweeps, &mut x);
+        let places: &[[T; LANES]] = bytemuck::cast_slice(&x);
+        for rows in blocks() {
+            for (index, four) in fours.iter_mut().enumerate() {
+                let places = &places[first_place(index)..];
+                for row in rows.clone() {
+                    let [a, b, c, d] = places[positions[row] as usize * in_a_row];
+                    four.write(
+                        row,
+                        Lanes([a.into(), b.into(), c.into(), d.into()]) * units[index] * self.scale[row],
+                    );
+                }
+            }
+        }
+    }
+
+    fn solve_in_place(&self, sweeps: Sweeps, fours: &mut [impl Four]) {
         timing::count(Work::SparseSolves, 1);
-        let Self { analysis, scale, values } = self;
-        let mut x = vec![0.0; scale.len() * width];
-        for (&row, entries) in analysis.order.iter().zip(x.chunks_exact_mut(width.max(1))) {
-            fill(row as usize, entries);
-            if sweeps == Sweeps::Both {
-                entries.iter_mut().for_each(|entry| *entry *= scale[row as usize]);
-            }
+        match (&self.values, fours.len()) {
+            (Values::Double(entries), ..=1) => self.substitute::<_, 1>(entries, sweeps, fours),
+            (Values::Double(entries), _) => self.substitute::<_, 2>(entries, sweeps, fours),
+            (Values::Single(entries), ..=2) => self.substitute::<_, 1>(entries, sweeps, fours),
+            (Values::Single(entries), _) => self.substitute::<_, 2>(entries, sweeps, fours),
         }
-        match values {
-            Values::Double(values) => substitute(analysis, values, sweeps, &mut x, width),
-            Values::Single(values) => {
-                let mut narrow: Vec<f32> = x.iter().map(|&value| value as f32).collect();
-                substitute(analysis, values, sweeps, &mut narrow, width);
-                x.iter_mut().zip(narrow).for_each(|(value, solved)| *value = solved.into());
-            }
-        }
-        move |row, column| x[analysis.positions[row] as usize * width + column] * scale[row]
     }
 
     fn by_tasks(&self, sweeps: Sweeps, mut x: Mat) -> Mat {
         let rows = x.nrows().max(1);
         parallel::chunks(&mut x.values, rows * WIDE, |_, values| {
-            let given = values.to_vec();
-            let solved = self.solved(sweeps, values.len() / rows, |row, entries| {
-                entries
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(column, entry)| *entry = given[column * rows + row]);
-            });
-            for (column, values) in values.chunks_exact_mut(rows).enumerate() {
-                values.iter_mut().enumerate().for_each(|(row, value)| *value = solved(row, column));
-            }
+            let mut columns = Vec::from_iter(values.chunks_exact_mut(rows));
+            self.solve_in_place(sweeps, &mut Vec::from_iter(columns.chunks_mut(LANES)));
         });
         x
     }
@@ -277,25 +333,14 @@ impl Cholesky {
         self.by_tasks(Sweeps::Backward, noise)
     }
 
-    /// Solves for some batches in one pass over the factor. All but the last must be full.
-    pub fn solve_batches(&self, rhs: &[Batch]) -> Vec<Batch> {
-        let width = rhs.iter().map(Batch::width).sum();
-        let solved = self.solved(Sweeps::Both, width, |row, entries| {
-            for (entries, batch) in entries.chunks_mut(LANES).zip(rhs) {
-                entries.iter_mut().zip(batch.values[row].0).for_each(|(entry, value)| *entry = value);
-            }
-        });
-        let of_batch = |(index, batch): (usize, &Batch)| {
-            batch.map(|row, _| {
-                let mut lanes = Lanes::ZERO;
-                (0..batch.width()).for_each(|lane| lanes[lane] = solved(row, index * LANES + lane));
-                lanes
-            })
-        };
-        rhs.iter().enumerate().map(of_batch).collect()
+    /// Solves for some batches in one pass over the factor. `kept` are their rows that the matrix has, if not all. The others stay.
+    pub fn solve_batches(&self, mut rhs: Vec<Batch>, kept: Option<&[u32]>) -> Vec<Batch> {
+        let mut fours = Vec::from_iter(rhs.iter_mut().map(|batch| Rows { values: &mut batch.values, kept }));
+        self.solve_in_place(Sweeps::Both, &mut fours);
+        rhs
     }
 
     pub fn solve_batch(&self, rhs: &Batch) -> Batch {
-        self.solve_batches(std::slice::from_ref(rhs)).remove(0)
+        self.solve_batches(vec![rhs.clone()], None).remove(0)
     }
 }

@@ -8,7 +8,7 @@ use faer::{Accum, Conj, MatMut, MatRef};
 
 use super::{ONE_THREAD, with_scratch};
 use crate::linalg::matrix::{Mat, View};
-use crate::linalg::{SolveError, parallel};
+use crate::linalg::{SolveError, parallel, tall};
 use crate::timing::{self, Work};
 
 /// A task of a product has about this many multiplications. Each reads all of the right factor, so it has at least as
@@ -16,6 +16,8 @@ use crate::timing::{self, Work};
 const TASK_MULTIPLICATIONS: usize = 1 << 19;
 const LEAST_TASK_ROWS: usize = 8;
 const AMPLE_TASK_ROWS: usize = 96;
+/// The rows in a task of [`row_forms`].
+const FORM_ROWS: usize = 384;
 /// The columns in a task of a triangular solve.
 const TASK_COLUMNS: usize = 64;
 
@@ -37,6 +39,9 @@ pub fn product(a: View, b: View) -> Mat {
 
 /// sum += factor·a·b.
 pub fn add_product(sum: &mut Mat, factor: f64, a: View, b: View) {
+    if tall::add_product(sum, factor, a, b) {
+        return;
+    }
     let (inner, columns) = b.shape();
     let size = (TASK_MULTIPLICATIONS / (inner * columns).max(1))
         .max(columns.clamp(LEAST_TASK_ROWS, AMPLE_TASK_ROWS))
@@ -57,6 +62,24 @@ pub fn add_product(sum: &mut Mat, factor: f64, a: View, b: View) {
     }
     bands.push(rest);
     parallel::each(bands, |task, band| multiply(task * size, band));
+}
+
+/// The diagonal of a·weights·aᵀ.
+pub fn row_forms(a: &Mat, weights: &Mat) -> Vec<f64> {
+    let of_band = |rows: std::ops::Range<usize>| {
+        let band = borrowed(a.view()).subrows(rows.start, rows.len());
+        let mut weighted = Mat::zeros(rows.len(), a.ncols());
+        matmul(borrowed_mut(&mut weighted), Accum::Replace, band, borrowed(weights.view()), 1.0, ONE_THREAD);
+        let mut forms = vec![0.0; rows.len()];
+        for (weighted, own) in weighted.columns().zip(a.columns()) {
+            forms
+                .iter_mut()
+                .zip(weighted.iter().zip(&own[rows.clone()]))
+                .for_each(|(form, (a, b))| *form += a * b);
+        }
+        forms
+    };
+    parallel::ranges(a.nrows(), FORM_ROWS, of_band).concat()
 }
 
 /// The factor L·Lᵀ of a symmetric positive definite matrix.

@@ -5,6 +5,7 @@
 
 pub mod cholesky;
 pub mod dense;
+pub mod selected;
 
 use faer::Par;
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};

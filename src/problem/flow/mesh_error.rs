@@ -82,7 +82,11 @@ impl<'a> TwoMeshes<'a> {
 impl MeshError for TwoMeshes<'_> {
     fn at(&self, unknowns: &[f64], accuracy: Accuracy) -> std::result::Result<Errors, Failure> {
         let _timer = crate::timing::parallel("the mesh's error");
-        let Some(Parts { second, neighbours }) = self.parts() else {
+        // Errors that are not weighed are found about once, and not worth the second mesh's memory meanwhile.
+        let passing = (!self.is_weighed).then(|| self.build().ok());
+        let Some(Parts { second, neighbours }) =
+            passing.as_ref().map_or_else(|| self.parts(), Option::as_ref)
+        else {
             return Ok(Errors::default());
         };
         let own = self.own.model.predict(&Mat::of(unknowns), accuracy)?;

@@ -7,7 +7,13 @@ use super::rows::Rows;
 use super::slice::Slice;
 use crate::inference::Result;
 use crate::linalg::random::Stream;
-use crate::linalg::{Mat, dense};
+use crate::linalg::{Mat, dense, runs};
+use crate::model::Unknowns;
+
+/// The rows whose fields are found at a time.
+const BLOCK: usize = 32;
+/// A variance is the difference of the prior's and what the data take from that, and is known to about this share of the first.
+const LEAST_SHARE: f64 = 1e-5;
 
 /// The random numbers behind draws, or a gradient by them. Their distribution depends on no hyperparameter.
 #[derive(Clone, Serialize, Deserialize)]
@@ -30,12 +36,12 @@ pub struct Transported {
 }
 
 pub struct Gaussians<'k, 'a> {
-    rows: &'k Rows,
+    rows: &'k Rows<'a>,
     kernels: Vec<&'k Kernel<'a>>,
 }
 
 impl<'k, 'a> Gaussians<'k, 'a> {
-    pub fn new(rows: &'k Rows, kernels: impl IntoIterator<Item = &'k Kernel<'a>>) -> Self {
+    pub fn new(rows: &'k Rows<'a>, kernels: impl IntoIterator<Item = &'k Kernel<'a>>) -> Self {
         Self { rows, kernels: kernels.into_iter().collect() }
     }
 
@@ -79,10 +85,15 @@ impl<'k, 'a> Gaussians<'k, 'a> {
 
     /// C·Jᵀ·α/δ + R·b.
     fn field(&self, Coefficients { rows, scalars }: Coefficients) -> Result<Mat> {
-        let loads = self.rows.spread(&rows.scaled_columns(&self.precisions(-1.0)));
-        let levels =
-            self.by_shape(scalars, &|slice, b| Ok(dense::product(slice.scalars.view(), b.view())))?;
-        Ok(self.by_shape(loads, &|slice, x| slice.split.covariance(x))?.plus(1.0, &levels))
+        let count = self.rows.count();
+        let mut all = Mat::zeros(count + scalars.nrows(), scalars.ncols());
+        all.set_rows(0, &rows.scaled_columns(&self.precisions(-1.0)));
+        all.set_rows(count, &scalars);
+        self.by_shape(all, &|slice, all| {
+            let mut fields = slice.split.covariance(self.rows.spread(&all.subrows(0..count))?)?;
+            slice.add_scalars(&all.subrows(count..all.nrows()), &mut fields);
+            Ok(fields)
+        })
     }
 
     /// H⁻¹·Jᵀ·diag(τ)·data: the fields that explain some values of the rows.
@@ -99,29 +110,69 @@ impl<'k, 'a> Gaussians<'k, 'a> {
         self.explain(&self.data())
     }
 
-    /// The mean of their H⁻¹, times any columns. Those of one shape, which must be neighbours, share their solves.
+    /// The kernels of each shape, which must be neighbours.
+    fn shapes(&self) -> impl Iterator<Item = &[&'k Kernel<'a>]> {
+        self.kernels.chunk_by(|a, b| a.hyper.shape() == b.hyper.shape())
+    }
+
+    /// For kernels of one shape, the sum of H⁻¹·x is v·C·x + C·Jᵀ·α + R·b. This gives v, α and b from J·C·x and Rᵀ·x.
+    fn summed(same: &[&Kernel], seen: &Mat, forcing: &Mat) -> (f64, Coefficients) {
+        let zeros = |like: &Mat| Mat::zeros(like.nrows(), like.ncols());
+        let mut sum = Coefficients { rows: zeros(seen), scalars: zeros(forcing) };
+        let mut variances = 0.0;
+        for kernel in same {
+            let variance = kernel.hyper.prior().recip();
+            let found = kernel.solve(seen.clone().scaled(-variance), forcing.clone());
+            variances += variance;
+            sum.rows.add_scaled(variance, &found.rows);
+            sum.scalars.add_scaled(1.0, &found.scalars);
+        }
+        (variances, sum)
+    }
+
+    /// The mean of their H⁻¹, times any columns.
     pub fn mean_covariance(&self, x: &Mat) -> Result<Mat> {
         let mut sum = Mat::zeros(x.nrows(), x.ncols());
-        for same in self.kernels.chunk_by(|a, b| a.hyper.shape() == b.hyper.shape()) {
+        for same in self.shapes() {
             let slice = &same[0].slice;
             let spread = slice.split.covariance(x.clone())?;
-            let seen = self.rows.observe(&spread);
-            let forcing = dense::product(slice.scalars.transpose(), x.view());
-            let mut weights = Mat::zeros(seen.nrows(), x.ncols());
-            let mut scalars = Mat::zeros(forcing.nrows(), x.ncols());
-            let mut variances = 0.0;
-            for kernel in same {
-                let variance = kernel.hyper.prior().recip();
-                let found = kernel.solve(seen.clone().scaled(-variance), forcing.clone());
-                variances += variance;
-                weights.add_scaled(variance, &found.rows);
-                scalars.add_scaled(1.0, &found.scalars);
-            }
-            sum =
-                sum.plus(variances, &spread).plus(1.0, &slice.split.covariance(self.rows.spread(&weights))?);
-            dense::add_product(&mut sum, 1.0, slice.scalars.view(), scalars.view());
+            let (variance, found) = Self::summed(same, &self.rows.observe(&spread)?, &slice.along_scalars(x));
+            sum = sum
+                .plus(variance, &spread)
+                .plus(1.0, &slice.split.covariance(self.rows.spread(&found.rows)?)?);
+            slice.add_scalars(&found.scalars, &mut sum);
         }
         Ok(sum.scaled((self.kernels.len() as f64).recip()))
+    }
+
+    /// The diagonal of that mean for log k at the nodes.
+    pub fn mean_variances(&self, unknowns: &Unknowns) -> Result<Vec<f64>> {
+        let count = self.rows.count();
+        let mut sum = Mat::zeros(unknowns.nodes, 1);
+        for same in self.shapes() {
+            let slice = &same[0].slice;
+            let units = Mat::identity(count + slice.seen_scalars.ncols());
+            let [of_rows, of_scalars] = [0..count, count..units.nrows()].map(|some| units.subrows(some));
+            let (variance, found) = Self::summed(same, &of_rows, &of_scalars);
+            let mut weights = units;
+            weights.set_rows(0, &found.rows);
+            weights.set_rows(count, &found.scalars);
+
+            // The data add F·weights·Fᵀ, for F = [C·Jᵀ, R].
+            let mut fields = Mat::with_room(unknowns.nodes, weights.ncols());
+            for some in runs(0..count, BLOCK) {
+                fields.append(unknowns.log_k(&slice.split.covariance(self.rows.gradients(some)?)?).view());
+            }
+            let mut scalars = Mat::zeros(unknowns.count(), of_scalars.nrows());
+            slice.add_scalars(&Mat::identity(of_scalars.nrows()), &mut scalars);
+            fields.append(unknowns.log_k(&scalars).view());
+            let own = slice.split.variances()?.scaled(variance);
+            let added = dense::row_forms(&fields, &weights);
+            sum = sum.map(|node, _, sum| {
+                sum + (own[(node, 0)] + added[node]).max(LEAST_SHARE * own[(node, 0)].abs())
+            });
+        }
+        Ok(sum.scaled((self.kernels.len() as f64).recip()).into_values())
     }
 
     /// The latent numbers of the samples from `first` on, from a stream for each of their two parts.
@@ -162,7 +213,7 @@ impl<'k, 'a> Gaussians<'k, 'a> {
             .scaled_columns(&self.precisions(-0.5));
         let roots = self.roots();
         let errors = latent.normals.clone().map(|i, j, normal| normal * roots[(i, j)]);
-        let unexplained = data.plus(-1.0, &self.rows.observe(&free)).plus(-1.0, &errors.subrows(0..count));
+        let unexplained = data.plus(-1.0, &self.rows.observe(&free)?).plus(-1.0, &errors.subrows(0..count));
         let coefficients = self.solve(&unexplained, &errors.subrows(count..errors.nrows()));
         // The draw's residuals are α/τ plus the errors that were drawn.
         let scores =
@@ -177,12 +228,10 @@ impl<'k, 'a> Gaussians<'k, 'a> {
     /// The transpose of [`Gaussians::transport`]: from gradients by the field to ones by the latent numbers.
     pub fn transport_transposed(&self, gradients: &Mat) -> Result<Latent> {
         let spread = self.by_shape(gradients.clone(), &|slice, x| slice.split.covariance(x))?;
-        let forcing = self.by_shape(gradients.clone(), &|slice, x| {
-            Ok(dense::product(slice.scalars.transpose(), x.view()))
-        })?;
-        let seen = self.rows.observe(&spread).scaled_columns(&self.precisions(-1.0));
+        let forcing = self.by_shape(gradients.clone(), &|slice, x| Ok(slice.along_scalars(&x)))?;
+        let seen = self.rows.observe(&spread)?.scaled_columns(&self.precisions(-1.0));
         let Coefficients { rows, scalars } = self.solve(&seen.scaled(-1.0), &forcing);
-        let rest = self.rows.spread(&rows).plus(1.0, gradients);
+        let rest = self.rows.spread(&rows)?.plus(1.0, gradients);
         let load = self.by_shape(rest, &|slice, x| slice.split.respond_transposed(x))?;
         let count = rows.nrows();
         Ok(Latent {

@@ -63,7 +63,7 @@ impl<'a> Kernel<'a> {
         variances.iter().enumerate().for_each(|(i, variance)| matrix[(i, i)] += variance);
         let factor = Cholesky::new(matrix)?;
 
-        let mut scalar_priors = vec![1.0; slice.scalars.ncols()];
+        let mut scalar_priors = vec![1.0; slice.seen_scalars.ncols()];
         if slice.has_level {
             scalar_priors[0] = hyper.prior() / slice.split.level_variance;
         }

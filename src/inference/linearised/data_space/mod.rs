@@ -1,4 +1,4 @@
-//! The linearised posterior, solved exactly in the space of the measurements.
+//! The linearised posterior, solved directly in the space of the measurements.
 //!
 //! The field is x = μ₀ + u + R·b. Here u is the prior without its level, with the covariance C/δ, and b holds a few
 //! scalars: the prior's own level, and the learned terms of the mean. Their variances can be 10¹⁴ times the field's, so
@@ -7,16 +7,20 @@
 mod components;
 mod evidence;
 mod gaussians;
+mod gram;
 mod kernel;
 mod linear;
+mod projected;
 mod rows;
 mod slice;
+mod split;
 #[cfg(test)]
 mod tests;
 mod walk;
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 
 pub use evidence::Remainder;
@@ -31,19 +35,31 @@ use crate::inference::posterior::{Estimate, Ridge};
 use crate::inference::target::Point;
 use crate::inference::{Result, Target};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{Mat, WIDE, dot, parallel, runs};
-use crate::model::{Hyper, Prediction};
+use crate::linalg::{Mat, WIDE, add_scaled, dot, parallel, runs};
+use crate::model::{Hyper, Linearisation, Prediction, RANGE_STEP};
 use crate::ranks;
 
 /// An explicit Jacobian is cheap enough to be accurate.
 pub const JACOBIAN_TOLERANCE: f64 = 1e-4;
 /// The most entries of a Jacobian that is formed.
 const JACOBIAN_ENTRIES: usize = 100_000_000;
+/// Up to this many measurements, the field can often fit them all, which only this solver handles well. Exact variances then
+/// cost no more than draws.
+pub const FEW_ROWS: usize = 400;
+/// Under a detour, a variance errs by a few times its node's own for each e-fold of the range. So it must be this many times that,
+/// which it is not beside a precise measurement of log k.
+const DETOUR_MARGIN: f64 = 20.0;
 /// Bytes for each pair of measurements.
 const KERNEL_BYTES: usize = 150;
 
 pub fn can_form_jacobian(target: &Target) -> bool {
     target.data.fitted_rows().count() * target.dimension() <= JACOBIAN_ENTRIES
+}
+
+/// Whether it finds the variances of a mixture exactly.
+pub fn has_variances(target: &Target, components: &[Hyper]) -> bool {
+    target.data.fitted_rows().count() <= FEW_ROWS
+        && components.iter().all(|hyper| target.priors.member(hyper.shape()).has_variances())
 }
 
 /// The memory that this solver takes.
@@ -54,6 +70,8 @@ pub fn bytes(target: &Target) -> f64 {
 
 pub struct DataSpace<'a> {
     linear: Linear<'a>,
+    /// The model's own Jacobian, if the rows only stand in for it.
+    jacobian: Option<Rc<dyn Linearisation + 'a>>,
     /// x − μ₀ at the centre.
     deviation: Mat,
     hyper: Hyper,
@@ -62,14 +80,16 @@ pub struct DataSpace<'a> {
 }
 
 impl<'a> DataSpace<'a> {
-    pub fn exact(
+    pub fn new(
         target: &Target<'a>,
         centre: &[f64],
-        prediction: &Prediction,
+        prediction: &Prediction<'a>,
         hyper: &Hyper,
     ) -> Result<Self> {
+        let rows = Rows::cheapest(target, centre, prediction, hyper)?;
         Ok(Self {
-            linear: Linear::new(target, Rows::exact(target, centre, prediction)?),
+            jacobian: rows.projection.map(|_| prediction.linearisation.clone()),
+            linear: Linear::about(target, rows, hyper.shape())?,
             deviation: target.centred(Mat::of(centre)),
             hyper: hyper.clone(),
             kernels: RefCell::default(),
@@ -88,6 +108,24 @@ impl<'a> DataSpace<'a> {
         components.iter().map(|hyper| self.kernel(hyper)).collect()
     }
 
+    /// The mean of the variances under some components of one shape. `own` has each node's under the prior, given all others.
+    fn variances_of_shape(&self, same: &[Hyper], own: &[f64]) -> Result<Vec<f64>> {
+        let Linear { target, rows, .. } = &self.linear;
+        let under = |kernels: Vec<Arc<Kernel>>| {
+            Gaussians::new(rows, kernels.iter().map(Arc::as_ref)).mean_variances(target.unknowns())
+        };
+        let found = under(self.kernels(same)?)?;
+        let stride = RANGE_STEP * f64::from(same[0].shape().range.abs_diff(self.hyper.shape().range));
+        let least = DETOUR_MARGIN * stride * same.iter().map(|hyper| hyper.prior().recip()).sum::<f64>()
+            / same.len() as f64;
+        match self.linear.is_exact_at(same[0].shape())
+            || found.iter().zip(own).all(|(found, own)| *found >= least * own)
+        {
+            true => Ok(found),
+            false => under(self.linear.exact_kernels(same)?),
+        }
+    }
+
     /// The mean of x − μ₀ under each component.
     fn means(&self, components: &[Hyper]) -> Result<Mat> {
         Gaussians::new(&self.linear.rows, self.kernels(components)?.iter().map(Arc::as_ref)).means()
@@ -95,8 +133,17 @@ impl<'a> DataSpace<'a> {
 }
 
 impl Linearised for DataSpace<'_> {
-    fn move_to(&mut self, hyper: &Hyper) {
+    /// A step needs the exact prior, since its objective has that.
+    fn move_to(&mut self, hyper: &Hyper) -> Result<()> {
         self.hyper = hyper.clone();
+        if !self.linear.is_exact_at(hyper.shape()) {
+            let target = self.linear.target;
+            let rows =
+                std::mem::take(&mut self.linear.rows).moved(&target, &self.deviation, hyper.shape())?;
+            self.linear = Linear::about(&target, rows, hyper.shape())?;
+            self.kernels.get_mut().clear();
+        }
+        Ok(())
     }
 
     fn best_precisions(&self) -> Result<Hyper> {
@@ -114,13 +161,19 @@ impl Linearised for DataSpace<'_> {
     fn step(&self, centre: &Point, correction: &[f64]) -> Result<Step> {
         let Linear { target, rows, .. } = &self.linear;
         let present = std::slice::from_ref(&self.hyper);
-        let pushed = self.solve(present, &Mat::of(correction), Need::Firm)?;
-        let step = self.means(present)?.plus(-1.0, &pushed).plus(-1.0, &self.deviation);
-        let scores = target.likelihood.scores(target.data, &centre.residuals, self.hyper.noise());
-        let by_data =
-            dot(rows.observe(&step).values(), Mat::of(scores).select_rows(&rows.measurements).values());
+        let scores = Mat::of(target.likelihood.scores(target.data, &centre.residuals, self.hyper.noise()));
+        let own_scores = scores.select_rows(&rows.measurements);
+        let mut push = Mat::of(correction);
+        if let Some(jacobian) = &self.jacobian {
+            push = push.plus(1.0, &rows.spread(&own_scores)?).plus(-1.0, &jacobian.pull_back(&scores)?);
+        }
+        let mut step = self.means(present)?.plus(-1.0, &self.deviation);
+        if push.values().iter().any(|&value| value != 0.0) {
+            step.add_scaled(-1.0, &self.solve(present, &push, Need::Firm)?);
+        }
+        let by_data = dot(rows.observe(&step)?.values(), own_scores.values());
         let direction = step.into_values();
-        let decrement = (by_data - dot(&direction, &centre.pull) - dot(&direction, correction)).max(0.0);
+        let decrement = (by_data - dot(&direction, &centre.pull) - dot(&direction, push.values())).max(0.0);
         Ok(Step { direction, decrement, informed: Vec::new() })
     }
 
@@ -153,6 +206,24 @@ impl Linearised for DataSpace<'_> {
     fn solve(&self, components: &[Hyper], x: &Mat, _: Need) -> Result<Mat> {
         Gaussians::new(&self.linear.rows, self.kernels(components)?.iter().map(Arc::as_ref))
             .mean_covariance(x)
+    }
+
+    fn variances(&self, components: &[Hyper]) -> Result<Option<Vec<f64>>> {
+        let _timer = crate::timing::parallel("exact variances");
+        let target = &self.linear.target;
+        if !has_variances(target, components) {
+            return Ok(None);
+        }
+        let own = target.priors.member(self.hyper.shape()).own_variances();
+        let mut mean = vec![0.0; target.unknowns().nodes];
+        for same in components.chunk_by(|a, b| a.shape() == b.shape()) {
+            add_scaled(
+                &mut mean,
+                same.len() as f64 / components.len() as f64,
+                &self.variances_of_shape(same, &own)?,
+            );
+        }
+        Ok(Some(mean))
     }
 
     fn draw(&self, components: &[Hyper], stream: Stream, samples: Range<usize>, _: Need) -> Result<Mat> {

@@ -1,33 +1,43 @@
 //! The Jacobian and the data of a linearised model, in full or compressed.
 
-use super::slice::Split;
+use std::ops::Range;
+
+use super::projected::Projection;
+use super::split::Split;
 use crate::inference::target::side_by_side;
 use crate::inference::{Result, Target};
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::{Mat, dense};
-use crate::model::{Hyper, Prediction};
+use crate::model::{Hyper, Prediction, Rough, Shape};
 use crate::timing;
 
-pub struct Rows {
-    /// Jᵀ.
+#[derive(Default)]
+pub struct Rows<'a> {
+    /// Jᵀ: for the unknowns, or for their projection if there is one.
     pub jacobian: Mat,
+    pub(super) projection: Option<Projection<'a>>,
     /// What J·(x − μ₀) is to explain.
     pub data: Vec<f64>,
     /// The measurement that each row is. A sketch has none, and the errors of its rows have unit variance.
     pub measurements: Vec<usize>,
 }
 
-impl Rows {
-    /// `residuals` are those of the rows at the centre.
-    fn new(
-        target: &Target,
-        centre: &[f64],
-        jacobian: Mat,
-        mut residuals: Mat,
-        measurements: Vec<usize>,
-    ) -> Self {
-        dense::add_product(&mut residuals, 1.0, jacobian.transpose(), target.centred(Mat::of(centre)).view());
-        Self { data: residuals.into_values(), jacobian, measurements }
+impl<'a> Rows<'a> {
+    /// Until they are centred, their data are their residuals.
+    fn new(jacobian: Mat, residuals: Vec<f64>, measurements: Vec<usize>) -> Self {
+        Self { jacobian, projection: None, data: residuals, measurements }
+    }
+
+    /// Adds a multiple of J times the centre's deviation to the data.
+    fn centred(mut self, factor: f64, deviation: &Mat) -> Result<Self> {
+        let seen = self.observe(deviation)?;
+        crate::linalg::add_scaled(&mut self.data, factor, seen.values());
+        Ok(self)
+    }
+
+    fn of_measurements(target: &Target, prediction: &Prediction, jacobian: Mat, rows: Vec<usize>) -> Self {
+        let residuals = Mat::of(target.data.residuals(&prediction.values)).select_rows(&rows);
+        Self::new(jacobian, residuals.into_values(), rows)
     }
 
     /// A row for each fitted measurement.
@@ -35,8 +45,35 @@ impl Rows {
         let _timer = timing::parallel("Jacobian");
         let rows: Vec<usize> = target.data.fitted_rows().collect();
         let jacobian = side_by_side::gradients(target, &*prediction.linearisation, &rows)?;
-        let residuals = Mat::of(target.data.residuals(&prediction.values)).select_rows(&rows);
-        Ok(Self::new(target, centre, jacobian, residuals, rows))
+        Self::of_measurements(target, prediction, jacobian, rows)
+            .centred(1.0, &target.centred(Mat::of(centre)))
+    }
+
+    /// The same on the vertices, if those serve as well.
+    pub fn cheapest(
+        target: &Target<'a>,
+        centre: &[f64],
+        prediction: &Prediction,
+        hyper: &Hyper,
+    ) -> Result<Self> {
+        let rows: Vec<usize> = target.data.fitted_rows().collect();
+        let projection = Projection::new(target, hyper.shape());
+        let on_vertices = projection
+            .map(|projection| projection.gradients(target, &*prediction.linearisation, hyper, &rows));
+        let Some(jacobian) = on_vertices.transpose()?.flatten() else {
+            return Self::exact(target, centre, prediction);
+        };
+        Self { projection, ..Self::of_measurements(target, prediction, jacobian, rows) }
+            .centred(1.0, &target.centred(Mat::of(centre)))
+    }
+
+    /// With any projection by the prior of another shape, if that has one.
+    pub(super) fn moved(self, target: &Target<'a>, deviation: &Mat, shape: Shape) -> Result<Self> {
+        match self.projection.and(Projection::new(target, shape)) {
+            Some(projection) => Self { projection: Some(projection), ..self.centred(-1.0, deviation)? }
+                .centred(1.0, deviation),
+            None => Ok(self),
+        }
     }
 
     /// About the `count` combinations of the measurements in which the prior varies most, in units of the noise.
@@ -50,8 +87,8 @@ impl Rows {
     ) -> Result<Self> {
         let _timer = timing::parallel("sketch of the Jacobian");
         let roots: Vec<f64> = target.row_precisions(hyper.noise()).into_iter().map(f64::sqrt).collect();
-        let split = Split::new(target.priors.member(hyper.shape()))?;
-        let jacobian = &*prediction.linearisation;
+        let split = Split::new(target.priors.member(hyper.shape()), None)?;
+        let jacobian = &Rough(&*prediction.linearisation);
         let stream = Stream { iteration: 2, ..Stream::new(target.seed, Purpose::Probe) };
         // The split leaves out the level and the scalars, so they take the first columns.
         let free = target.free_directions();
@@ -69,8 +106,8 @@ impl Rows {
             side_by_side::columns(target, jacobian, side_by_side::wide(target, count), &|jacobian, some| {
                 Ok(jacobian.pull_back(&weights.subcols(some).to_owned())?)
             })?;
-        let residuals = Mat::of(weights.weighted_sums(&target.data.residuals(&prediction.values)));
-        Ok(Self::new(target, centre, gradients, residuals, Vec::new()))
+        let residuals = weights.weighted_sums(&target.data.residuals(&prediction.values));
+        Self::new(gradients, residuals, Vec::new()).centred(1.0, &target.centred(Mat::of(centre)))
     }
 
     pub fn count(&self) -> usize {
@@ -78,12 +115,26 @@ impl Rows {
     }
 
     /// J·x.
-    pub fn observe(&self, fields: &Mat) -> Mat {
-        dense::product(self.jacobian.transpose(), fields.view())
+    pub fn observe(&self, fields: &Mat) -> Result<Mat> {
+        let projected = self.projection.map(|projection| projection.apply(fields)).transpose()?;
+        Ok(dense::product(self.jacobian.transpose(), projected.as_ref().unwrap_or(fields).view()))
     }
 
     /// Jᵀ·w.
-    pub fn spread(&self, weights: &Mat) -> Mat {
-        dense::product(self.jacobian.view(), weights.view())
+    pub fn spread(&self, weights: &Mat) -> Result<Mat> {
+        let gradients = dense::product(self.jacobian.view(), weights.view());
+        match self.projection {
+            Some(projection) => projection.transposed(&gradients),
+            None => Ok(gradients),
+        }
+    }
+
+    /// Some columns of Jᵀ for the unknowns.
+    pub(super) fn gradients(&self, some: Range<usize>) -> Result<Mat> {
+        let gradients = self.jacobian.subcols(some).to_owned();
+        match self.projection {
+            Some(projection) => projection.transposed(&gradients),
+            None => Ok(gradients),
+        }
     }
 }

@@ -1,91 +1,75 @@
-//! The prior of one shape, split into its level and the rest, and how the measurements see both.
+//! The prior of one shape, and how the measurements see it.
 
+use std::sync::Arc;
+
+use super::rows::Rows;
+use super::split::Split;
 use crate::inference::{Result, Target};
-use crate::linalg::{Mat, View, dense, runs};
-use crate::model::Prior;
-use crate::timing;
+use crate::linalg::{Mat, View, dense};
 
-/// Columns of G that are formed at a time.
-const BLOCK: usize = 64;
-
-/// The prior, conditional on its volume integral.
-pub struct Split<'a> {
-    pub prior: &'a dyn Prior,
-    /// The weights of the volume average, and how the field follows it.
-    shares: Vec<f64>,
-    response: Vec<f64>,
-    /// The variance of that average at δ = 1.
-    pub level_variance: f64,
+/// The learned terms of the mean and the unknowns beside the field, as fields, and J times them. No range changes those.
+pub struct Terms {
+    fields: Mat,
+    seen: Mat,
 }
 
-/// x − along·(weightsᵀ·x).
-fn without(x: Mat, along: &[f64], weights: &[f64]) -> Mat {
-    let amounts = x.weighted_sums(weights);
-    x.map(|i, j, value| value - amounts[j] * along[i])
-}
-
-impl<'a> Split<'a> {
-    pub fn new(prior: &'a dyn Prior) -> Result<Self> {
-        let shares = Mat::of(prior.volumes()).scaled(prior.volumes().iter().sum::<f64>().recip());
-        let covariances = prior.apply_covariance(shares.clone())?;
-        let level_variance = covariances.dots(&shares)[0];
-        let response = covariances.scaled(level_variance.recip()).into_values();
-        Ok(Self { prior, shares: shares.into_values(), response, level_variance })
-    }
-
-    /// The fields of some loads, without their level.
-    pub fn respond(&self, load: Mat) -> Result<Mat> {
-        Ok(without(self.prior.respond(load)?, &self.response, &self.shares))
-    }
-
-    /// The transpose of [`Split::respond`].
-    pub fn respond_transposed(&self, gradients: Mat) -> Result<Mat> {
-        Ok(self.prior.respond(without(gradients, &self.shares, &self.response))?)
-    }
-
-    /// C·x.
-    pub fn covariance(&self, x: Mat) -> Result<Mat> {
-        self.respond(self.prior.load_covariance(&self.respond_transposed(x)?))
+impl Terms {
+    pub fn new(target: &Target, rows: &Rows) -> Result<Self> {
+        let mut fields = target.priors.terms().subcols(target.level.learned_terms(target.priors)).to_owned();
+        for (index, scalar) in target.unknowns().indexed() {
+            fields.append(Mat::picks(fields.nrows(), &[index]).scaled(scalar.spread).view());
+        }
+        Ok(Self { seen: rows.observe(&fields)?, fields })
     }
 }
 
+/// Its scalars b are the prior's level if that is free, and then the [`Terms`]. Their fields are R.
 pub struct Slice<'a> {
     pub split: Split<'a>,
     /// G = J·C·Jᵀ.
     pub gram: Mat,
-    /// Whether the prior's level is free.
     pub has_level: bool,
-    /// R: that level, the learned terms of the mean, and the unknowns beside the field. And J·R.
-    pub scalars: Mat,
+    terms: Arc<Terms>,
+    /// J·R.
     pub seen_scalars: Mat,
 }
 
 impl<'a> Slice<'a> {
-    /// `jacobian` is Jᵀ.
-    pub fn new(target: &Target<'a>, jacobian: &Mat, split: Split<'a>) -> Result<Self> {
-        let _timer = timing::parallel("low-rank algebra");
-        let count = jacobian.ncols();
-        let roots = split.respond_transposed(jacobian.clone())?;
-        let mut lower = Mat::zeros(count, count);
-        for block in runs(0..count, BLOCK) {
-            let loads = split.prior.load_covariance(&roots.subcols(block.clone()).to_owned());
-            let below = dense::product(roots.subcols(block.start..count).transpose(), loads.view());
-            block
-                .clone()
-                .zip(below.columns())
-                .for_each(|(j, part)| lower.column_mut(j)[block.start..].copy_from_slice(part));
-        }
+    pub fn new(target: &Target, rows: &Rows, terms: Arc<Terms>, split: Split<'a>, gram: Mat) -> Result<Self> {
         let has_level = !target.holds_level();
-        let mut scalars = Mat::zeros(jacobian.nrows(), 0);
-        if has_level {
-            scalars.append(View::of(&split.response));
-        }
-        scalars.append(target.priors.terms().subcols(target.level.learned_terms(target.priors)));
-        for (index, scalar) in target.unknowns().indexed() {
-            scalars.append(Mat::picks(jacobian.nrows(), &[index]).scaled(scalar.spread).view());
-        }
-        let seen_scalars = dense::product(jacobian.transpose(), scalars.view());
-        let gram = Mat::from_fn(count, count, |i, j| lower[(i.max(j), i.min(j))]);
-        Ok(Self { split, gram, has_level, scalars, seen_scalars })
+        let mut seen_scalars = if has_level {
+            rows.observe(&Mat::of(&split.response[..]))?
+        } else {
+            Mat::zeros(rows.count(), 0)
+        };
+        seen_scalars.append(terms.seen.view());
+        Ok(Self { split, gram, has_level, terms, seen_scalars })
+    }
+
+    fn level(&self) -> Option<View<'_>> {
+        self.has_level.then(|| View::of(&self.split.response))
+    }
+
+    /// sum += R·b.
+    pub fn add_scalars(&self, b: &Mat, sum: &mut Mat) {
+        self.level()
+            .into_iter()
+            .for_each(|level| dense::add_product(sum, 1.0, level, b.subrows(0..1).view()));
+        dense::add_product(
+            sum,
+            1.0,
+            self.terms.fields.view(),
+            b.subrows(usize::from(self.has_level)..b.nrows()).view(),
+        );
+    }
+
+    /// Rᵀ·x.
+    pub fn along_scalars(&self, x: &Mat) -> Mat {
+        let mut sums = Mat::zeros(self.seen_scalars.ncols(), x.ncols());
+        self.level()
+            .into_iter()
+            .for_each(|level| sums.set_rows(0, &dense::product(level.transpose(), x.view())));
+        sums.set_rows(usize::from(self.has_level), &dense::product(self.terms.fields.transpose(), x.view()));
+        sums
     }
 }

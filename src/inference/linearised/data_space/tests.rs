@@ -1,7 +1,7 @@
 //! The algebra in the space of the measurements against dense algebra in that of the field.
 
-use super::{Gaussians, Latent, Linear, Rows};
-use crate::inference::linearised;
+use super::{DataSpace, Gaussians, Latent, Linear, Rows};
+use crate::inference::linearised::{self, Linearised, Need};
 use crate::inference::target::hyperprior;
 use crate::linalg::Mat;
 use crate::linalg::random::{Purpose, Stream};
@@ -35,7 +35,7 @@ fn linearise<'a>(problem: &'a Problem) -> Linear<'a> {
     let target = problem.target();
     let mean = problem.prior().mean();
     let prediction = target.linearise(mean, crate::model::Accuracy::uniform(1e-11)).unwrap();
-    Linear::new(&target, Rows::exact(&target, mean, &prediction).unwrap())
+    Linear::new(&target, Rows::exact(&target, mean, &prediction).unwrap()).unwrap()
 }
 
 #[test]
@@ -135,4 +135,66 @@ fn each_column_is_transported_by_its_own_kernel_and_the_transpose_is_exact() {
         found.values().iter().zip(gradients.dots(&deviations)).map(|(found, expected)| found / expected),
     );
     assert!(ratios.iter().all(|ratio| (ratio - 1.0).abs() < 1e-8), "{ratios:?}");
+}
+
+#[test]
+fn exact_variances_are_those_of_the_dense_mixture() {
+    for (options, _) in [CASES[0], CASES[1], CASES[2], CASES[6]] {
+        let problem = problem(SQUARE, options);
+        let linear = linearise(&problem);
+        let components = [hyper(&problem, 1.0), hyper(&problem, 4.0), at_range(0, &hyper(&problem, 0.5))];
+        let kernels = components.each_ref().map(|hyper| linear.kernel(hyper).unwrap());
+        let found = Gaussians::new(&linear.rows, &kernels).mean_variances(&problem.unknowns).unwrap();
+        let dense = components.map(|hyper| dense_laplace(&problem, problem.prior().mean(), &hyper));
+        for (node, found) in found.iter().enumerate() {
+            let expected = dense.iter().map(|covariance| covariance[(node, node)]).sum::<f64>() / 3.0;
+            assert!((found / expected - 1.0).abs() < 1e-3, "{options:?}: {found} against {expected}");
+        }
+    }
+}
+
+/// The posterior that uses the vertices wherever it can, against that which uses none: with few rows, which are exact, with many,
+/// which are projected, and with such as leave next to no variance at their nodes.
+#[test]
+fn the_vertices_change_neither_the_evidence_nor_the_posterior_by_much() {
+    for (sensors, quantity, noise, is_projected) in
+        [(20, "pressure", 1e4, false), (80, "pressure", 1e3, true), (30, "log_k", 1e4, false)]
+    {
+        let synthetic =
+            format!("observations.synthetic={{points={sensors}, quantities=['{quantity}'], snr=50}}");
+        let problem = problem(SQUARE, &["mesh.cells=[40, 40]", "prior.range=learn", &synthetic]);
+        let target = problem.target();
+        let centre = problem.prior().mean();
+        let at = |range: i32| {
+            Hyper::new(Shape { range }, problem.priors.reference_precision(Shape { range }), &[noise])
+        };
+        let prediction = target.linearise(centre, crate::model::Accuracy::uniform(1e-9)).unwrap();
+        let cheap = DataSpace::new(&target, centre, &prediction, &at(0)).unwrap();
+        assert_eq!(cheap.linear.rows.projection.is_some(), is_projected);
+        let exact = linearise(&problem);
+        let nodes = Vec::from_iter((0..centre.len()).step_by(67));
+        let units = Mat::picks(centre.len(), &nodes);
+        for range in [-3, 0, 3] {
+            let components = [at(range)];
+            let kernel = exact.kernel(&components[0]).unwrap();
+            let evidence = cheap.kernel(&components[0]).unwrap().log_evidence();
+            assert_eq!(cheap.linear.is_exact_at(Shape { range }), range == 0);
+            assert!((evidence - kernel.log_evidence()).abs() < 0.6, "{quantity}, {range}: {evidence}");
+
+            let expected = Gaussians::new(&exact.rows, [&kernel]);
+            let variances = expected.mean_covariance(&units).unwrap().dots(&units);
+            let by_products = cheap.solve(&components, &units, Need::Firm).unwrap().dots(&units);
+            let found = cheap.variances(&components).unwrap().unwrap();
+            let shift = cheap.means(&components).unwrap() - expected.means().unwrap();
+            for (index, &node) in nodes.iter().enumerate() {
+                let std = variances[index].sqrt();
+                let errors = [found[node].sqrt() - std, by_products[index].sqrt() - std, shift[(node, 0)]]
+                    .map(|error| error / std);
+                assert!(
+                    crate::linalg::peak(&errors) < 0.03,
+                    "{sensors} of {quantity}, {range}, node {node}: {errors:?}"
+                );
+            }
+        }
+    }
 }

@@ -8,8 +8,9 @@ use crate::linalg::Mat;
 use crate::linalg::random::{Purpose, Stream};
 use crate::model::{Density, Hyper, Linearisation};
 
-/// The tolerance of Q within a product.
-const PRIOR_TOLERANCE: f64 = 1e-2;
+/// The tolerance of Q within a product. Steps and draws bear a looser one than the answer to a query does.
+const ROUGH_TOLERANCE: f64 = 0.05;
+const FINE_TOLERANCE: f64 = 0.01;
 
 /// All of H but the Jacobian, which each task brings.
 pub struct Hessian<'a> {
@@ -18,13 +19,24 @@ pub struct Hessian<'a> {
     /// The precision of each measurement, and its root.
     pub weights: Vec<f64>,
     pub roots: Vec<f64>,
+    tolerance: f64,
 }
 
 impl<'a> Hessian<'a> {
     pub fn new(target: &Target<'a>, hyper: &Hyper) -> Result<Self> {
         let weights = target.row_precisions(hyper.noise());
         let roots = weights.iter().map(|weight| weight.sqrt()).collect();
-        Ok(Self { hyper: hyper.clone(), density: target.density(hyper)?, weights, roots })
+        Ok(Self {
+            hyper: hyper.clone(),
+            density: target.density(hyper)?,
+            weights,
+            roots,
+            tolerance: ROUGH_TOLERANCE,
+        })
+    }
+
+    pub fn finer(self) -> Self {
+        Self { tolerance: FINE_TOLERANCE, ..self }
     }
 
     /// Jᵀ·diag(τ)·changes.
@@ -36,7 +48,7 @@ impl<'a> Hessian<'a> {
     /// H·x.
     pub fn apply(&self, jacobian: &dyn Linearisation, x: &Mat) -> Result<Mat> {
         let of_data = self.weigh(jacobian, jacobian.push_forward(x)?)?;
-        Ok(of_data.plus(self.hyper.prior(), &self.density.pull(x.clone(), PRIOR_TOLERANCE)?.forces))
+        Ok(of_data.plus(self.hyper.prior(), &self.density.pull(x.clone(), self.tolerance)?.forces))
     }
 
     /// Draws from N(0, H), as the sum of one for the prior and one for the data.

@@ -68,7 +68,7 @@ impl<'a> Krylov<'a> {
     }
 
     fn exact(&self) -> Result<&DataSpace<'a>> {
-        lazily(&self.exact, || DataSpace::exact(&self.target, &self.centre, &self.prediction, &self.hyper))
+        lazily(&self.exact, || DataSpace::new(&self.target, &self.centre, &self.prediction, &self.hyper))
     }
 
     /// What knows the evidence exactly, if there are so few measurements. Random probes would not find their γ.
@@ -119,10 +119,10 @@ impl<'a> Krylov<'a> {
 }
 
 impl Linearised for Krylov<'_> {
-    fn move_to(&mut self, hyper: &Hyper) {
+    fn move_to(&mut self, hyper: &Hyper) -> Result<()> {
         self.hyper = hyper.clone();
         self.solver.take();
-        self.exact.get_mut().into_iter().for_each(|exact| exact.move_to(hyper));
+        self.exact.get_mut().map_or(Ok(()), |exact| exact.move_to(hyper))
     }
 
     /// Each evaluation of the evidence would cost a solve, so it is left to the steps.
@@ -136,8 +136,8 @@ impl Linearised for Krylov<'_> {
             return exact.best_range(informed);
         }
         let Self { target, centre, prediction, hyper, .. } = self;
-        let linear =
-            Linear::new(target, Rows::sketch(target, centre, prediction, hyper, target.options.sketch_rows)?);
+        let rows = Rows::sketch(target, centre, prediction, hyper, target.options.sketch_rows)?;
+        let linear = Linear::about(target, rows, hyper.shape())?;
         let sketched = linear.kernel(hyper)?.balances(target, &linear.rows).prior;
         let balance = Balance {
             count: (informed - sketched.count).max(0.0),

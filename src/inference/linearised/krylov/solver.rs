@@ -11,9 +11,9 @@ use crate::inference::target::side_by_side::{self, NARROW};
 use crate::inference::{Options, Result, Target};
 use crate::linalg::cg::{self, Limits};
 use crate::linalg::random::{Purpose, Stream};
-use crate::linalg::{self, Mat, dense, runs};
+use crate::linalg::{self, Mat, dense, parallel, runs};
 use crate::model::left_out::mean_leverages;
-use crate::model::{Hyper, Linearisation};
+use crate::model::{Hyper, Linearisation, Rough};
 use crate::timing;
 
 /// The passes of subspace iteration behind [`Solver::leading_rows`].
@@ -61,7 +61,7 @@ impl<'s> Task<'s> {
 
 pub struct Solver<'a> {
     target: Target<'a>,
-    jacobian: Rc<dyn Linearisation + 'a>,
+    jacobian: Rough<Rc<dyn Linearisation + 'a>>,
     hessian: Hessian<'a>,
     pub preconditioner: Preconditioner<'a>,
 }
@@ -74,13 +74,14 @@ impl<'a> Solver<'a> {
         purpose: Use,
     ) -> Result<Self> {
         let hessian = Hessian::new(target, hyper)?;
-        let preconditioner = Preconditioner::new(target, &*jacobian, &hessian, purpose)?;
+        let jacobian = Rough(jacobian);
+        let preconditioner = Preconditioner::new(target, &jacobian, &hessian, purpose)?;
         Ok(Self { target: *target, jacobian, hessian, preconditioner })
     }
 
     fn task(&self) -> Task<'_> {
         let Self { target, jacobian, hessian, preconditioner } = self;
-        Task { jacobian: &**jacobian, hessian, preconditioner, options: target.options }
+        Task { jacobian, hessian, preconditioner, options: target.options }
     }
 
     /// The columns that some independent solves give.
@@ -89,22 +90,37 @@ impl<'a> Solver<'a> {
         all: impl IntoIterator<Item = Range<usize>>,
         work: &(dyn Fn(Task, Range<usize>) -> Result<Mat> + Sync),
     ) -> Result<Mat> {
+        self.each_with(&self.jacobian, all, work)
+    }
+
+    fn each_with(
+        &self,
+        jacobian: &dyn Linearisation,
+        all: impl IntoIterator<Item = Range<usize>>,
+        work: &(dyn Fn(Task, Range<usize>) -> Result<Mat> + Sync),
+    ) -> Result<Mat> {
         let _timer = timing::parallel("solves side by side");
-        let Self { target, jacobian, hessian, preconditioner } = self;
+        let Self { target, hessian, preconditioner, .. } = self;
         let options = target.options;
-        side_by_side::columns(target, &**jacobian, all, &|jacobian, some| {
+        side_by_side::columns(target, jacobian, all, &|jacobian, some| {
             work(Task { jacobian, hessian, preconditioner, options }, some)
         })
     }
 
-    /// The mean of the components' H⁻¹·x.
+    /// The mean of the components' H⁻¹·x. A firm one may be the answer to a query, and takes the model's own Jacobian.
     pub fn mean_solution(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat> {
-        let hessians: Vec<Hessian> =
-            components.iter().map(|hyper| Hessian::new(&self.target, hyper)).collect::<Result<_>>()?;
+        let (jacobian, refined): (&dyn Linearisation, fn(Hessian<'a>) -> Hessian<'a>) = match need {
+            Need::Rough => (&self.jacobian, std::convert::identity),
+            Need::Firm => (&*self.jacobian.0, Hessian::finer),
+        };
+        let hessians: Vec<Hessian> = components
+            .iter()
+            .map(|hyper| Hessian::new(&self.target, hyper).map(refined))
+            .collect::<Result<_>>()?;
         let count = x.ncols();
         // The columns of x once for each component, end to end.
         let all = (0..hessians.len()).flat_map(|index| runs(index * count..(index + 1) * count, NARROW));
-        let solved = self.each(all, &|task, some| {
+        let solved = self.each_with(jacobian, all, &|task, some| {
             let first = some.start % count;
             let rhs = x.subcols(first..first + some.len()).to_owned();
             task.with(&hessians[some.start / count]).solve(rhs, need, task.options.covariance_residual)
@@ -173,39 +189,57 @@ impl<'a> Solver<'a> {
         Ok((informed - (count as f64 - left).max(0.0)).max(0.0))
     }
 
-    /// The first column solves for the step. The others estimate γ = tr(√τ·J·H⁻¹·Jᵀ·√τ) by Hutchinson's method, with the
-    /// same signs at every step so that the updates of δ and τ can settle.
+    /// H⁻¹·rhs for the step in the first column and for the probes in the others. Where each column costs its own, the two
+    /// stop on their own, and run side by side.
+    fn solve_with_probes(&self, rhs: Mat) -> Result<(Mat, Vec<f64>)> {
+        let Self { target, jacobian, hessian, preconditioner } = self;
+        let options = target.options;
+        let is_columnwise = jacobian.structure().is_some_and(|known| known.is_columnwise());
+        let Some(shared) = jacobian.shared().filter(|_| is_columnwise && !target.is_small()) else {
+            let tolerance = (!target.is_small()).then_some(options.step_residual);
+            return self.task().roughly(rhs, tolerance).map(|outcome| (outcome.solution, outcome.residuals));
+        };
+        let solve = |columns: Range<usize>| {
+            Task { jacobian: &*shared, hessian, preconditioner, options }
+                .roughly(rhs.subcols(columns).to_owned(), None)
+        };
+        let (probes, step) = parallel::beside(|| solve(1..rhs.ncols()), || solve(0..1));
+        let (mut all, probes) = (step?, probes?);
+        all.solution.append(probes.solution.view());
+        Ok((all.solution, [all.residuals, probes.residuals].concat()))
+    }
+
+    /// Beside the step, it estimates γ = tr(√τ·J·H⁻¹·Jᵀ·√τ) by Hutchinson's method, with the same signs at every step so that the
+    /// updates of δ and τ can settle.
     ///
     /// Conjugate gradients approach γ from below. Where the field can fit nearly every measurement, what they leave
     /// would pass for measurements to spare, and drive τ up without end. So γ is raised by what their residual allows.
     pub fn step(&self, centre: &Point, correction: &[f64]) -> Result<Step> {
         let Self { target, jacobian, hessian: Hessian { hyper, roots, .. }, .. } = self;
         let Target { data, options, .. } = *target;
-        let mut loads = Mat::of(target.likelihood.scores(data, &centre.residuals, hyper.noise()));
-        loads.append(
-            Stream::new(target.seed, Purpose::Probe).signs(roots.len(), 1..NARROW).scaled_rows(roots).view(),
-        );
-        let mut rhs = jacobian.pull_back(&loads)?;
-        linalg::add_scaled(rhs.column_mut(0), -1.0, &centre.pull);
-        linalg::add_scaled(rhs.column_mut(0), -1.0, correction);
-        let gradient = rhs.column(0).to_vec();
-        let cg::Outcome { solution, residuals, .. } =
-            self.task().roughly(rhs, (!target.is_small()).then_some(options.step_residual))?;
-
-        let changes = jacobian.push_forward(&solution)?;
-        let probe = |row: usize, j: usize| {
-            loads[(row, j)] * changes[(row, j)] * (1.0 + options.unresolved_share * residuals[j].powi(2))
+        let counts = data.counts();
+        let probes = if counts.iter().all(|&count| count >= options.rows_for_one_probe as f64) {
+            1
+        } else {
+            NARROW - 1
         };
-        let traces =
-            data.by_group(|row| (1..NARROW).map(|j| probe(row, j)).sum::<f64>() / (NARROW - 1) as f64);
+        let loads =
+            Stream::new(target.seed, Purpose::Probe).signs(roots.len(), 1..1 + probes).scaled_rows(roots);
+        let scores = Mat::of(target.likelihood.scores(data, &centre.residuals, hyper.noise()));
+        let gradient = jacobian.0.pull_back(&scores)?.shifted(-1.0, &centre.pull).shifted(-1.0, correction);
+        let mut rhs = gradient.clone();
+        rhs.append(jacobian.pull_back(&loads)?.view());
+        let (solution, residuals) = self.solve_with_probes(rhs)?;
+
+        let changes = jacobian.push_forward(&solution.subcols(1..1 + probes).to_owned())?;
+        let probe = |row: usize, j: usize| {
+            loads[(row, j)] * changes[(row, j)] * (1.0 + options.unresolved_share * residuals[1 + j].powi(2))
+        };
+        let traces = data.by_group(|row| (0..probes).map(|j| probe(row, j)).sum::<f64>() / probes as f64);
         Ok(Step {
             direction: solution.column(0).to_vec(),
-            decrement: linalg::dot(solution.column(0), &gradient).max(0.0),
-            informed: traces
-                .iter()
-                .zip(data.counts())
-                .map(|(trace, count)| trace.clamp(0.0, count))
-                .collect(),
+            decrement: linalg::dot(solution.column(0), gradient.values()).max(0.0),
+            informed: traces.iter().zip(counts).map(|(trace, count)| trace.clamp(0.0, count)).collect(),
         })
     }
 }

@@ -1,0 +1,80 @@
+//! The prior of one shape, split into its level and the rest.
+
+use crate::inference::Result;
+use crate::linalg::{self, Mat, parallel};
+use crate::model::{OnVertices, Prior};
+
+/// Gives a prior another range, without a factor on all the nodes. The range acts on the large scales, so the response to a
+/// load changes by what it does on the vertices, and the detail within the cells stays.
+#[derive(Clone, Copy)]
+pub struct Detour<'a> {
+    pub from: &'a dyn OnVertices,
+    pub to: &'a dyn OnVertices,
+}
+
+/// The prior, conditional on its volume integral.
+pub struct Split<'a> {
+    /// Its loads are those of any range.
+    pub prior: &'a dyn Prior,
+    pub detour: Option<Detour<'a>>,
+    /// The weights of the volume average, and how the field follows it.
+    pub shares: Vec<f64>,
+    pub response: Vec<f64>,
+    /// The variance of that average at δ = 1.
+    pub level_variance: f64,
+}
+
+/// x − along·(weightsᵀ·x).
+pub fn without(mut x: Mat, along: &[f64], weights: &[f64]) -> Mat {
+    parallel::each_column(x.columns_mut(), along.len(), |_, column| {
+        let amount = linalg::inner_product(column, weights);
+        linalg::add_scaled(column, -amount, along);
+    });
+    x
+}
+
+impl<'a> Split<'a> {
+    pub fn new(prior: &'a dyn Prior, detour: Option<Detour<'a>>) -> Result<Self> {
+        let shares = Mat::of(prior.volumes()).scaled(prior.volumes().iter().sum::<f64>().recip());
+        let whole = Self { prior, detour, shares: Vec::new(), response: Vec::new(), level_variance: 0.0 };
+        let covariances =
+            whole.respond_wholly(prior.load_covariance(&whole.respond_wholly(shares.clone())?))?;
+        let level_variance = covariances.dots(&shares)[0];
+        let response = covariances.scaled(level_variance.recip()).into_values();
+        Ok(Self { shares: shares.into_values(), response, level_variance, ..whole })
+    }
+
+    /// The fields of some loads, with their level.
+    pub fn respond_wholly(&self, load: Mat) -> Result<Mat> {
+        let Some(Detour { from, to }) = self.detour else { return Ok(self.prior.respond(load)?) };
+        let restricted = to.restricted(load.clone());
+        let change = to.respond(restricted.clone())?.plus(-1.0, &from.respond(restricted)?);
+        let change = to.interpolated(&change, load.nrows());
+        Ok(self.prior.respond(load)?.plus(1.0, &change))
+    }
+
+    /// The same without their level.
+    pub fn respond(&self, load: Mat) -> Result<Mat> {
+        Ok(without(self.respond_wholly(load)?, &self.response, &self.shares))
+    }
+
+    /// The transpose of [`Split::respond`].
+    pub fn respond_transposed(&self, gradients: Mat) -> Result<Mat> {
+        self.respond_wholly(without(gradients, &self.shares, &self.response))
+    }
+
+    /// C·x.
+    pub fn covariance(&self, x: Mat) -> Result<Mat> {
+        self.respond(self.prior.load_covariance(&self.respond_transposed(x)?))
+    }
+
+    /// The diagonal of C at the nodes.
+    pub fn variances(&self) -> Result<Mat> {
+        let mut variances = Mat::of(self.prior.variances()?);
+        if let Some(Detour { from, to }) = self.detour {
+            let change = Mat::of(to.variances()?).shifted(-1.0, from.variances()?);
+            variances.add_scaled(1.0, &to.interpolated(&change, variances.nrows()));
+        }
+        Ok(variances.map(|node, _, variance| variance - self.level_variance * self.response[node].powi(2)))
+    }
+}
