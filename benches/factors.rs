@@ -1,4 +1,4 @@
-//! Each sparse kernel that is still our own against `faer`'s, on one thread and on the matrices of a real run:
+//! Each kernel of linear algebra that is still our own against `faer`'s, on one thread and on the matrices of a real run:
 //! `cargo bench --features internals --bench factors`. One stays only while it is 1.5 times as fast.
 
 use std::hint::black_box;
@@ -9,10 +9,13 @@ use bfr::linalg::cholesky::{Cholesky, analyse};
 use bfr::linalg::lane_factor::LaneFactor;
 use bfr::linalg::sparse::{self, Csr, Lists};
 use bfr::linalg::triangular::Lower;
-use bfr::linalg::{Batch, LANES, Lanes};
+use bfr::linalg::{self, Batch, LANES, Lanes, dense, ordering};
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::perm::PermRef;
+use faer::sparse::linalg::cholesky::{SymmetricOrdering, factorize_symbolic_cholesky};
 use faer::sparse::linalg::{matmul, triangular_solve};
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
-use faer::{Accum, Conj, Mat, Par};
+use faer::{Accum, Conj, Mat, Par, Side};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -110,6 +113,65 @@ fn sparse_product(name: &str, matrix: &Csr) {
     );
 }
 
+/// Solves with a Cholesky factor in double precision, which has the same order in both.
+fn substitution(name: &str, matrix: &Csr) -> Result<()> {
+    let size = matrix.rows();
+    let starts: Vec<u32> = matrix.proper_indptr().iter().map(|&start| start as u32).collect();
+    let pattern = SymbolicSparseColMatRef::new_checked(size, size, &starts, None, matrix.indices());
+    let order = ordering::nested_dissection(&Lists::of(matrix))?;
+    let positions = ordering::inverse(&order);
+    let order = SymmetricOrdering::Custom(PermRef::new_checked(&order, &positions, size));
+    let symbolic = factorize_symbolic_cholesky(pattern, Side::Lower, order, Default::default())?;
+    let scratch = symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
+    let mut scratch =
+        MemBuffer::new(scratch.or(symbolic.solve_in_place_scratch::<f64>(linalg::WIDE, Par::Seq)));
+    let stack = MemStack::new(&mut scratch);
+    let mut values = vec![0.0; symbolic.len_val()];
+    let lower = SparseColMatRef::new(pattern, matrix.data());
+    let theirs = symbolic.factorize_numeric_llt(
+        &mut values,
+        lower,
+        Side::Lower,
+        Default::default(),
+        Par::Seq,
+        stack,
+        Default::default(),
+    )?;
+    let ours = Cholesky::new(matrix, &analyse(matrix, None)?)?;
+    for width in [1, LANES, linalg::WIDE] {
+        report(
+            &format!("substitution for {width} columns, {name}"),
+            seconds(|| ours.solve(linalg::Mat::from_fn(size, width, |_, _| 1.0))),
+            seconds(|| {
+                theirs.solve_in_place_with_conj(Conj::No, Mat::ones(size, width).as_mut(), Par::Seq, stack)
+            }),
+        );
+    }
+    Ok(())
+}
+
+/// Z·Zᵀ·x for the deflated directions Z of the paper's problem at full size.
+fn tall_products() {
+    const ROWS: usize = 405_570;
+    const DIRECTIONS: usize = 44;
+    for width in [1, LANES] {
+        let [directions, x] =
+            [DIRECTIONS, width].map(|columns| linalg::Mat::from_fn(ROWS, columns, |_, _| 1.0));
+        let ours = seconds(|| {
+            dense::product(directions.view(), dense::product(directions.transpose(), x.view()).view())
+        });
+        let [directions, x] = [DIRECTIONS, width].map(|columns| Mat::<f64>::ones(ROWS, columns));
+        let product = |a: faer::MatRef<f64>, b: faer::MatRef<f64>| {
+            let mut product = Mat::zeros(a.nrows(), b.ncols());
+            faer::linalg::matmul::matmul(&mut product, Accum::Add, a, b, 1.0, Par::Seq);
+            product
+        };
+        let theirs =
+            seconds(|| product(directions.as_ref(), product(directions.transpose(), x.as_ref()).as_ref()));
+        report(&format!("tall products with {width} columns"), ours, theirs);
+    }
+}
+
 /// Both solves by `faer`, in whichever layout it is faster in.
 fn solves_by_faer<T: faer::traits::RealField>(lower: SparseColMatRef<u32, T>) -> f64 {
     let solve = |mut x: faer::MatMut<T>| {
@@ -160,5 +222,9 @@ fn main() -> Result<()> {
     sparse_product("pumping test", &plane);
     let baseline = run("configs/paper/baseline.toml", &["mesh.refinement=3", "inference.iterations=5"])?;
     sparse_product("baseline", &matrix_on_mesh(&baseline)?);
+    let square = run("configs/quickstart.toml", &["mesh.dimension=2", "mesh.refinement=5"])?;
+    substitution("two dimensions", &matrix_on_mesh(&square)?)?;
+    substitution("three dimensions", &matrix_on_mesh(&run("configs/quickstart.toml", &[])?)?)?;
+    tall_products();
     triangular_solves(&baseline)
 }

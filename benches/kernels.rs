@@ -1,8 +1,13 @@
-//! Each kernel beside its yardstick, on one thread: `cargo bench --bench kernels`.
+//! Each kernel beside its yardstick, on one thread: `cargo bench --features internals --bench kernels`.
 
+use bfr::fem::Space;
+use bfr::fem::diffusion::{Coefficients, Diffusion};
+use bfr::linalg::{LANES, Mat};
+use bfr::mesh::generate::Shell;
 use fearless_simd::prelude::*;
 use std::hint::black_box;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Instant;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -10,6 +15,9 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 const OUTPUT: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/kernels");
 /// Additions and multiplications for one cell, velocity component and sample, counted from the kernels.
 const CELL_FLOPS: [(&str, f64); 2] = [("flow operator", 1221.0), ("cell inverses", 1626.0)];
+/// The same for the stiffness of the pressure elements and of the prior, and the bytes of that cell's coefficients.
+const STIFFNESS_FLOPS: f64 = 1890.0;
+const STIFFNESS_BYTES: f64 = 27.0 * 7.0 * 4.0;
 /// Bytes moved for each entry of the factor, and for each of its rows.
 const FACTOR_BYTES: [(&str, f64, f64); 2] =
     [("triangular solves", 8.0, 80.0), ("optimizer step", 28.0, 200.0)];
@@ -124,12 +132,35 @@ fn against_the_assembled_operator() -> Result<()> {
     Ok(())
 }
 
+/// With the gathering and the scattering, which round each vector to single precision and back.
+fn stiffness(peak: f64, bandwidth: f64) {
+    let space = Arc::new(Space::new(Shell::paper(3).mesh(4)));
+    let cells = space.mesh.cell_count() as f64;
+    let coefficients = Coefficients { kappa2: 1.0, anisotropy: [1.0; 3], robin: 0.0, flat_sides: None };
+    let operator = Diffusion::new(space.clone(), coefficients);
+    for width in [1, LANES] {
+        let x = Mat::from_fn(space.node_count(), width, |node, column| ((node + column) as f64).sin());
+        let time = seconds(|| drop(black_box(operator.rounded_product(&x))));
+        let rate = STIFFNESS_FLOPS * cells * width as f64 / time;
+        let bytes = STIFFNESS_BYTES * cells + 2.0 * size_of_val(x.values()) as f64;
+        println!(
+            "stiffness for {width} columns: {:.1} ms, {:.1} GFLOP/s, {:.2} of the peak and {:.2} of the bandwidth; {:.1} ms in double precision",
+            1e3 * time,
+            rate / 1e9,
+            rate / peak,
+            bytes / time / bandwidth,
+            1e3 * seconds(|| drop(black_box(operator.product(&x)))),
+        );
+    }
+}
+
 fn against_the_hardware() -> Result<()> {
     let profile = profile(4)?;
     let figure = |name: &str| profile[name].as_f64().unwrap_or(f64::NAN);
     let peak = peak_flops();
     let bandwidth = bandwidth();
     println!("peak {:.1} GFLOP/s in single precision, bandwidth {:.1} GB/s", peak / 1e9, bandwidth / 1e9);
+    stiffness(peak, bandwidth);
     let report = |phase: &str, work: f64, limit: f64, unit: &str| {
         let rate = work / figure(phase);
         println!(
@@ -149,6 +180,7 @@ fn against_the_hardware() -> Result<()> {
 }
 
 fn main() -> Result<()> {
+    rayon::ThreadPoolBuilder::new().num_threads(1).build_global()?;
     against_the_assembled_operator()?;
     against_the_hardware()
 }

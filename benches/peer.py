@@ -41,6 +41,8 @@ STD_TOLERANCE = 0.1
 # hIPPYlib finds the mode. The way from there to the mean takes this many draws, shrunk by this factor.
 SHIFT_DRAWS = 32
 SHRINKAGE = 0.1
+# hIPPYlib takes as many draws as bfr. Where bfr needs none, it takes these, for an error of 6 %.
+DRAWS_BESIDE_EXACT = 150
 
 
 @dataclass(frozen=True)
@@ -207,12 +209,12 @@ def compare(binary: str, config: Path) -> bool:
     # A small run compiles the forms.
     run_peer(replace(problem, cells=[8] * len(problem.cells)), points, 1)
     ours = run_bfr(binary, config, points)
-    theirs = run_peer(problem, points, ours.draws)
+    theirs = run_peer(problem, points, ours.draws or DRAWS_BESIDE_EXACT)
     offset = math.sqrt(np.mean(((ours.mean - theirs.mean) / ours.std) ** 2))
     mismatch = math.sqrt(np.mean((theirs.std / ours.std - 1) ** 2))
     print(
         f"{config.stem}: bfr {ours.seconds:.1f} s, hIPPYlib {theirs.seconds:.1f} s, ratio "
-        f"{theirs.seconds / ours.seconds:.1f}; {ours.draws} draws; the means differ by {offset:.2f} standard "
+        f"{theirs.seconds / ours.seconds:.1f}; {theirs.draws} draws; the means differ by {offset:.2f} standard "
         f"deviations, and those by {100 * mismatch:.1f} %",
         flush=True,
     )

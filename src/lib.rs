@@ -38,6 +38,10 @@ mod analysis;
 mod cli;
 mod config;
 mod external;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod fem;
+#[cfg(not(feature = "internals"))]
 mod fem;
 mod flow;
 mod formula;
@@ -50,6 +54,10 @@ mod library;
 pub mod linalg;
 #[cfg(not(feature = "internals"))]
 mod linalg;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod mesh;
+#[cfg(not(feature = "internals"))]
 mod mesh;
 mod model;
 mod prior;

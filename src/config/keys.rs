@@ -158,7 +158,7 @@ pub const KEYS: &[Key] = &[
     key("inference.hessian", Choice(&["auto", "direct", "iterative"]), "", "How Newton's method solves; by default as an estimate of the time decides. The posterior is the same."),
     key("inference.chains", Integer(1, 64), "4", "mcmc: the chains. Multiples of 4 fill the SIMD lanes.").only(Scope::Method(&["mcmc"])),
     key("inference.warmup", Integer(0, 1_000_000), "200", "mcmc: the iterations that tune each chain, and are dropped.").only(Scope::Method(&["mcmc"])),
-    key("inference.variance_samples", Integer(4, 1_000_000), "", "The draws behind the standard deviations; by default 16 to 1,024, by their cost.").only(Scope::Method(&["laplace", "svi"])),
+    key("inference.variance_samples", Integer(4, 1_000_000), "", "The draws behind the standard deviations. By default they are exact for few measurements, and otherwise take 16 to 1,024 draws, by their cost.").only(Scope::Method(&["laplace", "svi"])),
     key("inference.family", Choice(&["sparse-precision", "mean-field", "banded-covariance", "point"]), "\"sparse-precision\"", "svi: the variational family.").only(Scope::Method(&["svi"])),
     key("inference.bandwidth", Integer(0, 1000), "10", "svi: the off-diagonals of `banded-covariance`.").only(Scope::Method(&["svi"])),
     key("inference.start", Choice(&["incomplete-cholesky", "diagonal", "newton"]), "\"incomplete-cholesky\"", "svi: the first two start at the prior mean. `newton` starts at the centre of `laplace`, and keeps its δ and τ.").only(Scope::Method(&["svi"])),

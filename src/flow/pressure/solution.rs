@@ -36,6 +36,8 @@ pub struct Solution<'a> {
     fluxes: OnceLock<Option<Vec<Packed>>>,
 }
 
+/// It takes the first derivatives along a batch of directions, and that batch's index.
+type SecondDerivative<'f> = &'f dyn Fn(&Along, usize) -> Result<Vec<f64>, SolveError>;
 type LoosePass = fn(&Loose, &Mat) -> Result<Mat, SolveError>;
 
 impl<'a> Solution<'a> {
@@ -94,13 +96,8 @@ impl<'a> Solution<'a> {
         }
     }
 
-    /// The sum of a second derivative over the batches of some directions. It takes each batch's index.
-    fn bent(
-        &self,
-        directions: &Mat,
-        rows: usize,
-        of_batch: &dyn Fn(&Along, usize) -> Result<Vec<f64>, SolveError>,
-    ) -> Result<Vec<f64>, Failure> {
+    /// The sum of a second derivative over the batches of some directions.
+    fn bent(&self, directions: &Mat, rows: usize, of_batch: SecondDerivative) -> Result<Vec<f64>, Failure> {
         let _timer = timing::parallel("second derivatives");
         let mut sum = vec![0.0; rows];
         for (index, batch) in directions.batches().enumerate() {
