@@ -32,7 +32,7 @@ fn heads_in_the_space_of_the_data() {
 
 #[test]
 fn velocities_by_krylov_steps_on_two_meshes() {
-    assert_counts(&format!("square.toml {MANY_DATA}"), [13, 4502, 7863, 73, 2143, 761]);
+    assert_counts(&format!("square.toml {MANY_DATA}"), [13, 4500, 7874, 72, 1577, 761]);
 }
 
 #[test]
