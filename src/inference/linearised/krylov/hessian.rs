@@ -8,7 +8,8 @@ use crate::linalg::Mat;
 use crate::linalg::random::{Purpose, Stream};
 use crate::model::{Density, Hyper, Linearisation};
 
-/// The tolerance of Q within a product. Steps and draws bear a looser one than the answer to a query does.
+/// The tolerance of Q within a product. Steps and draws bear a looser one than the answer to a query does. On a small mesh,
+/// that would save next to nothing.
 const ROUGH_TOLERANCE: f64 = 0.05;
 const FINE_TOLERANCE: f64 = 0.01;
 
@@ -26,13 +27,8 @@ impl<'a> Hessian<'a> {
     pub fn new(target: &Target<'a>, hyper: &Hyper) -> Result<Self> {
         let weights = target.row_precisions(hyper.noise());
         let roots = weights.iter().map(|weight| weight.sqrt()).collect();
-        Ok(Self {
-            hyper: hyper.clone(),
-            density: target.density(hyper)?,
-            weights,
-            roots,
-            tolerance: ROUGH_TOLERANCE,
-        })
+        let tolerance = if target.is_small() { FINE_TOLERANCE } else { ROUGH_TOLERANCE };
+        Ok(Self { hyper: hyper.clone(), density: target.density(hyper)?, weights, roots, tolerance })
     }
 
     pub fn finer(self) -> Self {

@@ -107,20 +107,16 @@ impl<'a> Solver<'a> {
         })
     }
 
-    /// The mean of the components' H⁻¹·x. A firm one may be the answer to a query, and takes the model's own Jacobian.
+    /// The mean of the components' H⁻¹·x. Queries rest on it, so it takes the model's own Jacobian.
     pub fn mean_solution(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat> {
-        let (jacobian, refined): (&dyn Linearisation, fn(Hessian<'a>) -> Hessian<'a>) = match need {
-            Need::Rough => (&self.jacobian, std::convert::identity),
-            Need::Firm => (&*self.jacobian.0, Hessian::finer),
-        };
         let hessians: Vec<Hessian> = components
             .iter()
-            .map(|hyper| Hessian::new(&self.target, hyper).map(refined))
+            .map(|hyper| Hessian::new(&self.target, hyper).map(Hessian::finer))
             .collect::<Result<_>>()?;
         let count = x.ncols();
         // The columns of x once for each component, end to end.
         let all = (0..hessians.len()).flat_map(|index| runs(index * count..(index + 1) * count, NARROW));
-        let solved = self.each_with(jacobian, all, &|task, some| {
+        let solved = self.each_with(&*self.jacobian.0, all, &|task, some| {
             let first = some.start % count;
             let rhs = x.subcols(first..first + some.len()).to_owned();
             task.with(&hessians[some.start / count]).solve(rhs, need, task.options.covariance_residual)
