@@ -37,8 +37,21 @@ pub enum Look {
     Away,
     /// It clears those that only a coarser mesh has failed to explain. The interpolation's error would pass for new ones.
     Back,
-    /// It finds others, or else clears those that have turned out ordinary.
+    /// It finds others, or else clears those that have turned out ordinary. A field can hide a wrong value until that is discounted, so
+    /// it also tries those that stand out only from the bulk.
     Closely,
+    /// The same without such trials, which take two steps.
+    Briefly,
+}
+
+/// What a step has shown of the measurements.
+#[derive(Clone, Copy)]
+struct Findings<'a> {
+    left_out: &'a LeftOut,
+    /// For each group: τ, γ, and the doubt of the evidence.
+    precisions: &'a [f64],
+    informed: &'a [f64],
+    doubts: &'a [f64],
 }
 
 /// The memory of one fit's search for outliers.
@@ -54,10 +67,11 @@ impl Screen {
         &self,
         options: &Options,
         data: &Data,
-        left_out: &LeftOut,
+        findings: Findings,
         group: usize,
-        doubt: f64,
+        look: Look,
     ) -> Vec<usize> {
+        let Findings { left_out, informed, doubts, .. } = findings;
         let all = || data.fitted_rows().filter(move |&row| data.group_of[row] == group);
         let size = |row: usize| left_out.score(row).abs();
         let mut rows: Vec<usize> = all().filter(|&row| !data.is_outlier(row)).collect();
@@ -68,24 +82,24 @@ impl Screen {
         // If most residuals are too large, it is the noise or the model that is wrong.
         let scale_for = |row: usize| if self.clearings[row] == 0.0 { scale } else { scale.max(1.0) };
         // A measurement that was given a mean leverage may have none, and the median those of others that have more.
-        let spare = 1.0 - doubt.min(LARGEST_LEVERAGE);
+        let spare = 1.0 - doubts[group].min(LARGEST_LEVERAGE);
         let limit = |row: usize| threshold * (scale_for(row) / spare).min(scale.max(1.0) / spare.sqrt());
         rows.retain(|&row| size(row) > limit(row) && self.clearings[row] < options.most_clearings);
+        if look == Look::Briefly {
+            // Each takes its squared score out of the misfit, and must be an outlier beside what is left.
+            let freedom = (all().count() as f64 - informed[group]).max(1.0);
+            let left = 1.0 - rows.iter().map(|&row| size(row).powi(2)).sum::<f64>() / freedom;
+            rows.retain(|&row| size(row) > threshold * left.max(0.0).sqrt());
+        }
         rows.sort_by(|&a, &b| size(b).total_cmp(&size(a)));
         let worst = rows.first().map_or(0.0, |&row| size(row));
         rows.into_iter().take_while(|&row| size(row) >= options.share_of_worst * worst).take(room).collect()
     }
 
-    /// The discounts after one round. `doubts` are those of the evidence.
-    fn discounts(
-        &mut self,
-        options: &Options,
-        data: &Data,
-        precisions: &[f64],
-        left_out: &LeftOut,
-        doubts: &[f64],
-        look: Look,
-    ) -> Vec<f64> {
+    /// The discounts after one round.
+    fn discounts(&mut self, options: &Options, data: &Data, findings: Findings, look: Look) -> Vec<f64> {
+        let Findings { precisions, left_out, .. } = findings;
+        let finds_others = matches!(look, Look::Closely | Look::Briefly);
         self.clearings.resize(data.values.len(), 0.0);
         let mut discounts = data.discounts.clone();
         let weigh = |row: usize| {
@@ -93,8 +107,8 @@ impl Screen {
                 .min(options.largest_discount)
         };
         for group in 0..data.groups.len() {
-            let suspects = if look == Look::Closely && data.groups[group].is_screened {
-                self.suspects(options, data, left_out, group, doubts[group])
+            let suspects = if finds_others && data.groups[group].is_screened {
+                self.suspects(options, data, findings, group, look)
             } else {
                 Vec::new()
             };
@@ -103,7 +117,7 @@ impl Screen {
                 let is_cleared =
                     look != Look::Away && suspects.is_empty() && left_out.score(row).abs() <= threshold;
                 discounts[row] = if is_cleared { 1.0 } else { weigh(row) };
-                self.clearings[row] += f64::from(is_cleared && look == Look::Closely);
+                self.clearings[row] += f64::from(is_cleared && finds_others);
             }
             suspects.into_iter().for_each(|row| discounts[row] = weigh(row));
         }
@@ -112,9 +126,10 @@ impl Screen {
 
     /// Gives an estimate those discounts, and returns the share of them that have changed.
     pub fn revise(&mut self, target: &Target, estimate: &mut Estimate, doubts: &[f64], look: Look) -> f64 {
-        let Estimate { hyper, left_out, .. } = &*estimate;
-        estimate.discounts =
-            self.discounts(target.options, target.data, hyper.noise(), left_out, doubts, look);
+        let Estimate { hyper, left_out, effective_parameters, .. } = &*estimate;
+        let findings =
+            Findings { left_out, precisions: hyper.noise(), informed: effective_parameters, doubts };
+        estimate.discounts = self.discounts(target.options, target.data, findings, look);
         target.options.unsettled_share(&estimate.discounts, &target.data.discounts)
     }
 }
@@ -122,6 +137,23 @@ impl Screen {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn findings(left_out: &LeftOut) -> Findings<'_> {
+        Findings { left_out, precisions: &[1.0], informed: &[0.0], doubts: &[0.0] }
+    }
+
+    #[test]
+    fn only_a_close_look_tries_a_score_below_the_threshold() {
+        let data = Data::uniform(vec![0.0; 10_000], None);
+        let threshold = threshold(&data, 0);
+        let mut residuals: Vec<f64> = (0..10_000).map(|row| 0.1 * f64::from(row).sin()).collect();
+        residuals[..2].copy_from_slice(&[0.95 * threshold, 1.05 * threshold]);
+        let left_out = LeftOut { residuals, variances: vec![1.0; 10_000] };
+        for (look, expected) in [(Look::Closely, &[0, 1][..]), (Look::Briefly, &[1])] {
+            let discounts = Screen::default().discounts(&Options::DEFAULT, &data, findings(&left_out), look);
+            assert_eq!(Vec::from_iter((0..10_000).filter(|&row| discounts[row] < 1.0)), expected);
+        }
+    }
 
     #[test]
     fn outliers_that_hide_each_other_are_found_and_an_ordinary_row_is_cleared() {
@@ -131,13 +163,9 @@ mod tests {
         residuals[..2].copy_from_slice(&[3.0, -2.9]);
         let left_out = LeftOut { residuals, variances: vec![1.0; 20] };
         let mut screen = Screen::default();
-        assert_eq!(
-            screen.discounts(&Options::DEFAULT, &data, &[1.0], &left_out, &[0.0], Look::Back),
-            [1.0; 20]
-        );
+        assert_eq!(screen.discounts(&Options::DEFAULT, &data, findings(&left_out), Look::Back), [1.0; 20]);
         for expected in [&[0, 1, 5][..], &[]] {
-            data.discounts =
-                screen.discounts(&Options::DEFAULT, &data, &[1.0], &left_out, &[0.0], Look::Closely);
+            data.discounts = screen.discounts(&Options::DEFAULT, &data, findings(&left_out), Look::Closely);
             assert_eq!((0..20).filter(|&row| data.is_outlier(row)).collect::<Vec<_>>(), expected);
         }
     }

@@ -146,11 +146,13 @@ impl State {
                 return Ok(changed);
             }
         }
+        // Trials are left to a coarser mesh, where steps are cheap.
+        let search = if self.holds_range && target.is_large() { Look::Briefly } else { Look::Closely };
         // A new range or correction moves the field, and a measurement that it has yet to follow would pass for an outlier.
         let look = match (self.phase, distance) {
             (Phase::Arrival, _) => Look::Back,
-            (Phase::Descent, Distance::Near) | (_, Distance::Settled) => Look::Closely,
-            _ if is_impatient => Look::Closely,
+            (Phase::Descent, Distance::Near) | (_, Distance::Settled) => search,
+            _ if is_impatient => search,
             _ => Look::Away,
         };
         let changed =
