@@ -1,9 +1,10 @@
 //! Cell kernels in single precision, with eight cells side by side in a register.
 //!
-//! They take one vector at a time, so a lone vector wastes no lane. The vectors themselves stay in double precision. Each
+//! A kernel takes one vector at a time, so a lone vector wastes no lane. The vectors themselves stay in double precision. Each
 //! chunk of cells rounds its own part of one, after taking out its level and its size, so the error is about 10⁻⁶ of the
 //! vector's variation within a chunk, on a mesh of any size and in any units.
 
+mod interleaved;
 mod modal;
 mod stiffness;
 mod sum;
@@ -12,7 +13,6 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Simd, f32x8};
 pub use modal::{Basis, Modal};
 pub use stiffness::{Advection, Stiffness, metric};
-pub use sum::Kernel;
 
 use super::TASK_CELLS;
 use crate::linalg::simd::{prefetch, unroll};
@@ -30,6 +30,23 @@ pub struct Pack([f32; PACK]);
 
 /// At the nodes of a pack's cells.
 pub type Values = [Pack; 27];
+
+/// A linear map within each cell.
+pub trait Kernel: Sync {
+    /// The values are those of a vector less its `level`.
+    fn apply(&self, pack: usize, level: f32, values: &mut Values);
+
+    /// The factor on all that it returns.
+    fn unit(&self) -> f64;
+
+    /// Whether it takes differences, which keep their digits if the level is taken out first. Otherwise that is zero.
+    fn is_differential(&self) -> bool;
+
+    /// A factor on each node's value, before and after the sum.
+    fn factors(&self) -> Option<&[f64]> {
+        None
+    }
+}
 
 impl Pack {
     #[inline(always)]

@@ -1,6 +1,7 @@
 //! The sum of a kernel over all cells, for each column of a matrix.
 
-use super::{PACK, Pack, Values};
+use super::interleaved::{COLUMNS, Interleaved};
+use super::{Kernel, PACK, Pack};
 use crate::fem::Space;
 use crate::fem::scatter::Chunk;
 use crate::linalg::simd::vectorized;
@@ -11,29 +12,14 @@ const TASK_VALUES: usize = 32_768;
 /// A sum is taken in this many parts, which fill the registers.
 const PARTIAL_SUMS: usize = 16;
 
-/// A linear map within each cell.
-pub trait Kernel: Sync {
-    /// The values are those of a vector less its `level`.
-    fn apply(&self, pack: usize, level: f32, values: &mut Values);
-
-    /// The factor on all that it returns.
-    fn unit(&self) -> f64;
-
-    /// Whether it takes differences, which keep their digits if the level is taken out first. Otherwise that is zero.
-    fn is_differential(&self) -> bool;
-
-    /// A factor on each node's value, before and after the sum.
-    fn factors(&self) -> Option<&[f64]> {
-        None
-    }
-}
-
 /// A chunk's own parts of a vector and of its image.
 #[derive(Default)]
 struct Local {
-    exact: Vec<f64>,
     rounded: Vec<f32>,
     image: Vec<f32>,
+    /// The unit of both, and the vector's level in that unit.
+    unit: f64,
+    level: f32,
 }
 
 #[inline(always)]
@@ -50,10 +36,9 @@ fn mean_distance(values: &[f64], level: f64) -> f64 {
 }
 
 impl Local {
-    /// Rounds the chunk's part of a vector, and returns its unit, and its level in that unit.
+    /// Rounds the chunk's part of a vector, by way of a copy in `exact`.
     #[inline(always)]
-    fn take(&mut self, chunk: &Chunk, kernel: &dyn Kernel, x: &[f64]) -> (f64, f32) {
-        let Self { exact, rounded, image } = self;
+    fn take(&mut self, chunk: &Chunk, kernel: &dyn Kernel, x: &[f64], exact: &mut Vec<f64>) {
         let ghosts = chunk.ghosts.iter().map(|&node| node as usize);
         exact.resize(chunk.owned.len() + chunk.ghosts.len(), 0.0);
         let (of_owned, of_ghosts) = exact.split_at_mut(chunk.owned.len());
@@ -73,26 +58,28 @@ impl Local {
             .filter(|unit| unit.is_normal())
             .unwrap_or(1.0);
         let inverse = unit.recip();
-        rounded.resize(exact.len(), 0.0);
-        for (rounded, value) in rounded.iter_mut().zip(&*exact) {
+        let length = exact.len().next_multiple_of(COLUMNS);
+        self.rounded.resize(length, 0.0);
+        self.image.resize(length, 0.0);
+        for (rounded, value) in self.rounded.iter_mut().zip(&*exact) {
             *rounded = ((value - level) * inverse) as f32;
         }
-        image.clear();
-        image.resize(exact.len(), 0.0);
-        (unit, (level * inverse) as f32)
+        self.unit = unit;
+        self.level = (level * inverse) as f32;
     }
 
     /// For cells of `N` nodes.
-    fn sweep<const N: usize>(&mut self, chunk: &Chunk, kernel: &dyn Kernel, level: f32) {
+    fn sweep<const N: usize>(&mut self, chunk: &Chunk, kernel: &dyn Kernel) {
         let rounded = &self.rounded[..];
         let image = &mut self.image[..rounded.len()];
+        image.fill(0.0);
         let mut values = [Pack::default(); 27];
         for (pack, cells) in (chunk.first_cell / PACK..).zip(chunk.slots.as_chunks::<N>().0.chunks(PACK)) {
             for (cell, slots) in (0..PACK).zip(cells) {
                 let nodes = values.iter_mut().zip(slots);
                 nodes.for_each(|(value, &slot)| value.0[cell] = rounded[usize::from(slot)]);
             }
-            kernel.apply(pack, level, &mut values);
+            kernel.apply(pack, self.level, &mut values);
             for (cell, slots) in (0..PACK).zip(cells) {
                 values.iter().zip(slots).for_each(|(value, &slot)| image[usize::from(slot)] += value.0[cell]);
             }
@@ -100,7 +87,8 @@ impl Local {
     }
 
     #[inline(always)]
-    fn give(&self, chunk: &Chunk, kernel: &dyn Kernel, unit: f64, [owned, ghosts]: [&mut [f64]; 2]) {
+    fn give(&self, chunk: &Chunk, kernel: &dyn Kernel, [owned, ghosts]: [&mut [f64]; 2]) {
+        let unit = self.unit * kernel.unit();
         let (of_owned, of_ghosts) = self.image.split_at(owned.len());
         for (places, images) in [(&mut *owned, of_owned), (&mut *ghosts, of_ghosts)] {
             places.iter_mut().zip(images).for_each(|(place, &image)| *place = f64::from(image) * unit);
@@ -113,6 +101,27 @@ impl Local {
 }
 
 impl Space {
+    /// Finds the images of some vectors within a chunk: all together if they fill a register, and otherwise in turn.
+    fn sweep(
+        &self,
+        chunk: &Chunk,
+        kernels: [&dyn Kernel; COLUMNS],
+        locals: &mut [Local],
+        interleaved: &mut Interleaved,
+    ) {
+        if let Some(all) = locals.first_chunk_mut::<COLUMNS>() {
+            interleaved.take(all.each_ref().map(|local| &local.rounded[..]));
+            interleaved.sweep(self.dim(), chunk, kernels, all.each_ref().map(|local| local.level));
+            return interleaved.give(all.each_mut().map(|local| &mut local.image[..]));
+        }
+        for (local, kernel) in locals.iter_mut().zip(kernels) {
+            match self.dim() {
+                2 => local.sweep::<9>(chunk, kernel),
+                _ => local.sweep::<27>(chunk, kernel),
+            }
+        }
+    }
+
     /// The images of some columns under one kernel, or under one each. They have `rows` rows, of which those beyond the nodes are zero.
     pub fn sum_packs(&self, kernels: &[&dyn Kernel], x: &Mat, rows: usize) -> Mat {
         let scatter = &self.nodes;
@@ -129,18 +138,24 @@ impl Space {
         let bands =
             images.bands(owned_sizes()).into_iter().zip(ghosts.bands(sizes(|chunk| chunk.ghosts.len())));
         parallel::each(bands, |task, (mut owned, mut ghosts)| {
-            let mut local = Local::default();
+            let mut exact = Vec::new();
+            let mut locals: [Local; COLUMNS] = Default::default();
+            let mut interleaved = Interleaved::default();
             for chunk in tasks[task].clone().map(|index| scatter.chunk(index)) {
-                for (column, (owned, ghosts)) in owned.iter_mut().zip(&mut ghosts).enumerate() {
-                    let kernel = kernels[column % kernels.len()];
-                    let (unit, level) = vectorized!(_ => local.take(&chunk, kernel, x.column(column)));
-                    match self.dim() {
-                        2 => local.sweep::<9>(&chunk, kernel, level),
-                        _ => local.sweep::<27>(&chunk, kernel, level),
+                for some in runs(0..x.ncols(), COLUMNS) {
+                    let kernels = std::array::from_fn(|lane| kernels[(some.start + lane) % kernels.len()]);
+                    for ((column, local), kernel) in some.clone().zip(&mut locals).zip(kernels) {
+                        vectorized!(_ => local.take(&chunk, kernel, x.column(column), &mut exact));
                     }
-                    let places = [(owned, chunk.owned.len()), (ghosts, chunk.ghosts.len())]
+                    self.sweep(&chunk, kernels, &mut locals[..some.len()], &mut interleaved);
+                    for ((column, local), kernel) in some.zip(&locals).zip(kernels) {
+                        let places = [
+                            (&mut owned[column], chunk.owned.len()),
+                            (&mut ghosts[column], chunk.ghosts.len()),
+                        ]
                         .map(|(rest, count)| rest.split_off_mut(..count).unwrap_or_default());
-                    vectorized!(_ => local.give(&chunk, kernel, unit * kernel.unit(), places));
+                        vectorized!(_ => local.give(&chunk, kernel, places));
+                    }
                 }
             }
         });
