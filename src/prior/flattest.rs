@@ -12,6 +12,7 @@ use std::ops::Range;
 
 use crate::fem::Space;
 use crate::fem::locate::Location;
+use crate::linalg::simd::vectorized;
 use crate::linalg::{LANES, Lanes, Mat, SolveError, dense, dot, parallel};
 use crate::mesh::Point;
 use crate::model::{Histogram, gram_factor};
@@ -20,6 +21,8 @@ use crate::model::{Histogram, gram_factor};
 const GAUSS_OFFSET: f64 = 0.288_675_134_594_812_9;
 /// A larger mesh lends only some of its cells, about as many as have this many points.
 const MOST_POINTS: usize = 40_000;
+/// The points of one task, whose slopes stay in the cache.
+const PATCH_POINTS: usize = 256;
 /// The passes of reweighted least squares. The first have the plain norm alone, since the rest has many local minima.
 const PASSES: usize = 30;
 const PLAIN_PASSES: usize = 8;
@@ -30,115 +33,124 @@ const ROUNDING: f64 = 1e-3;
 const METRIC_SHARE: f64 = 0.9;
 const ENTROPY_WEIGHT: f64 = 0.15;
 
-/// Some fields at points of the mesh, with a column for each.
-struct Sampled {
-    /// Less their volume averages.
-    values: Mat,
-    /// With the rows of all points for each axis in turn.
+/// The points at which fields are judged, and their shares of the volume.
+fn points(space: &Space) -> (Vec<Location>, Vec<f64>) {
+    let corners = 1 << space.dim();
+    let cells = space.mesh.cell_count();
+    // The children of a refined cell are neighbours in the list, and an odd stride visits each of their places.
+    let stride = (cells * corners / MOST_POINTS) | 1;
+    let place = |point: usize| Location {
+        cell: point / corners * stride,
+        at: std::array::from_fn(|axis| 0.5 + GAUSS_OFFSET * (2.0 * (point >> axis & 1) as f64 - 1.0)),
+        excess: 0.0,
+    };
+    let places = Vec::from_iter((0..cells.div_ceil(stride) * corners).map(place));
+    let volume = |place: &Location| space.of_cell(&space.weights, place.cell).iter().sum::<f64>();
+    let volumes = Vec::from_iter(places.iter().map(volume));
+    let total: f64 = volumes.iter().sum();
+    (places, volumes.iter().map(|volume| volume / total).collect())
+}
+
+/// Some of those points.
+struct Patch<'a> {
+    shares: &'a [f64],
+    /// With the rows of all points for each axis in turn. There is a column for each direction, and the last is the present field's.
     slopes: Mat,
+    /// The squares of that one's, in the metric.
+    squares: Vec<f64>,
 }
 
-impl Sampled {
-    fn columns(&self, some: Range<usize>) -> Self {
-        Self {
-            values: self.values.subcols(some.clone()).to_owned(),
-            slopes: self.slopes.subcols(some).to_owned(),
-        }
-    }
+/// What some points add to a pass. Their squared slopes have the weights whose sum has the gradient of the norm.
+struct Sums {
+    norm: f64,
+    /// The inner products of the fields' slopes in the metric.
+    products: Mat,
+    /// Of the present field's slopes.
+    covariance: Mat,
 }
 
-/// The points at which fields are judged.
-struct Points<'a> {
-    space: &'a Space,
-    places: Vec<Location>,
-    /// Of the volume.
-    shares: Vec<f64>,
-}
-
-impl<'a> Points<'a> {
-    fn new(space: &'a Space) -> Self {
-        let corners = 1 << space.dim();
-        let cells = space.mesh.cell_count();
-        // The children of a refined cell are neighbours in the list, and an odd stride visits each of their places.
-        let stride = (cells * corners / MOST_POINTS) | 1;
-        let place = |point: usize| Location {
-            cell: point / corners * stride,
-            at: std::array::from_fn(|axis| 0.5 + GAUSS_OFFSET * (2.0 * (point >> axis & 1) as f64 - 1.0)),
-            excess: 0.0,
-        };
-        let places = Vec::from_iter((0..cells.div_ceil(stride) * corners).map(place));
-        let volume = |place: &Location| space.of_cell(&space.weights, place.cell).iter().sum::<f64>();
-        let total: f64 = places.iter().map(volume).sum();
-        Self { space, shares: places.iter().map(|place| volume(place) / total).collect(), places }
-    }
-
-    fn sample(&self, fields: &[&[f64]]) -> Sampled {
-        let mesh = &self.space.mesh;
-        let count = self.places.len();
-        // The first lanes hold the slopes, and the last one the value.
-        let of_points = parallel::map(count, |point| {
-            let place = self.places[point];
+impl<'a> Patch<'a> {
+    /// Also returns the fields' values.
+    fn new(space: &Space, places: &[Location], shares: &'a [f64], fields: &[&[f64]]) -> (Self, Mat) {
+        let mesh = &space.mesh;
+        let mut values = Mat::zeros(places.len(), fields.len());
+        let mut slopes = Mat::zeros(places.len() * mesh.dim, fields.len());
+        for (point, place) in places.iter().enumerate() {
+            // The first lanes hold the slopes, and the last one the value.
             let term =
                 |((node, weight), [x, y, z]): ((u32, f64), Point)| (node as usize, Lanes([x, y, z, weight]));
             let terms = Vec::from_iter(place.weights(mesh).zip(place.gradients(mesh)).map(term));
-            Vec::from_iter(
-                fields
-                    .iter()
-                    .map(|field| terms.iter().map(|&(node, term)| term * field[node]).sum::<Lanes>()),
-            )
-        });
-        let values = Mat::from_fn(count, fields.len(), |i, j| of_points[i][j][LANES - 1]);
-        let averages = values.weighted_sums(&self.shares);
-        let slope = |row: usize, field: usize| of_points[row % count][field][row / count];
-        Sampled {
-            values: values.map(|_, j, value| value - averages[j]),
-            slopes: Mat::from_fn(count * mesh.dim, fields.len(), slope),
+            for (index, field) in fields.iter().enumerate() {
+                let sums: Lanes = terms.iter().map(|&(node, term)| term * field[node]).sum();
+                values[(point, index)] = sums[LANES - 1];
+                (0..mesh.dim).for_each(|axis| slopes[(axis * places.len() + point, index)] = sums[axis]);
+            }
         }
+        (Self { shares, slopes, squares: Vec::new() }, values)
     }
 
-    /// The weights of the points' squared slopes whose sum has the gradient of the norm's logarithm. `None` for a uniform field.
-    fn weights(&self, slopes: &Mat, metric: &Mat) -> Option<Vec<f64>> {
-        let measured = in_metric(metric, &vec![1.0; self.shares.len()], slopes)
-            .map(|row, _, value| value * slopes[(row, 0)]);
-        let plain = by_axis(metric.nrows(), measured).row_sums();
-        let least = Some(ROUNDING * dot(&plain, &self.shares)).filter(|least| least.is_normal())?;
-        let squares = Vec::from_iter(plain.iter().map(|square| square + least));
-        let weights = parallel::tabulate(squares.len(), |point| {
-            self.shares[point] * squares[point].powf(POWER / 2.0 - 1.0)
-        });
-        let total = dot(&weights, &squares);
-        Some(weights.iter().map(|weight| weight / total).collect())
+    /// The present field's slopes, with a column for each axis.
+    fn present(&self) -> Mat {
+        let slopes = self.slopes.column(self.slopes.ncols() - 1);
+        Mat::new(self.shares.len(), slopes.len() / self.shares.len(), slopes.to_vec())
+    }
+
+    /// Replaces the present field by a combination of all, and measures its slopes.
+    fn advance(&mut self, combination: &Mat, metric: &Mat) {
+        let moved = dense::product(self.slopes.view(), combination.view());
+        self.slopes.set_columns(&[combination.nrows() - 1], &moved);
+        let present = self.present();
+        self.squares =
+            dense::product(present.view(), metric.view()).zip_map(&present, |_, a, b| a * b).row_sums();
+    }
+
+    /// `least` is added to each square.
+    fn sums(&self, metric: &Mat, least: f64) -> Sums {
+        let squares = Vec::from_iter(self.squares.iter().map(|square| square + least));
+        let weight = |(square, share): (&f64, &f64)| share * square.powf(POWER / 2.0 - 1.0);
+        let weights = Vec::from_iter(squares.iter().zip(self.shares).map(weight));
+        let present = self.present();
+        Sums {
+            norm: dot(&weights, &squares),
+            products: dense::product(
+                in_metric(metric, &weights, &self.slopes).transpose(),
+                self.slopes.view(),
+            ),
+            covariance: dense::product(present.transpose(), present.clone().scaled_rows(&weights).view()),
+        }
     }
 }
 
-/// The slopes of one field, with a column for each axis.
-fn by_axis(dim: usize, slopes: Mat) -> Mat {
-    Mat::new(slopes.nrows() / dim, dim, slopes.into_values())
+impl Sums {
+    fn plus(self, other: Self) -> Self {
+        Self {
+            norm: self.norm + other.norm,
+            products: self.products.plus(1.0, &other.products),
+            covariance: self.covariance.plus(1.0, &other.covariance),
+        }
+    }
 }
 
 /// Each point's weight times the metric times its slope.
 fn in_metric(metric: &Mat, weights: &[f64], slopes: &Mat) -> Mat {
     let dim = metric.nrows();
     let mut measured = Mat::zeros(slopes.nrows(), slopes.ncols());
-    parallel::each(measured.columns_mut(), |field, column| {
+    for (column, own) in measured.columns_mut().zip(slopes.columns()) {
         // In two dimensions, the first axis stands in for a third, and counts for nothing.
-        let [x, y, z] =
-            [0, 1, 2].map(|axis| &slopes.column(field)[axis % dim * weights.len()..][..weights.len()]);
+        let [x, y, z] = [0, 1, 2].map(|axis| &own[axis % dim * weights.len()..][..weights.len()]);
         for (axis, part) in column.chunks_exact_mut(weights.len()).enumerate() {
             let [a, b, c] = [0, 1, 2].map(|other| if other < dim { metric[(axis, other)] } else { 0.0 });
-            for point in 0..weights.len() {
-                part[point] = weights[point] * (a * x[point] + b * y[point] + c * z[point]);
-            }
+            vectorized!(_ => for ((((sum, weight), x), y), z) in part.iter_mut().zip(weights).zip(x).zip(y).zip(z) {
+                *sum = weight * (a * x + b * y + c * z);
+            });
         }
-    });
+    }
     measured
 }
 
-/// The inverse of the slopes' weighted covariance, once that is drawn towards the identity.
-fn metric_of(dim: usize, slopes: &Mat, weights: &[f64]) -> Result<Mat, SolveError> {
-    let slopes = by_axis(dim, slopes.clone());
-    let covariance = dense::product(slopes.transpose(), slopes.clone().scaled_rows(weights).view());
-    let mean = covariance.diagonal().sum::<f64>() / dim as f64;
+/// The inverse of the slopes' covariance, once that is drawn towards the identity.
+fn metric_of(covariance: Mat) -> Result<Mat, SolveError> {
+    let mean = covariance.diagonal().sum::<f64>() / covariance.nrows() as f64;
     dense::inverse(
         &covariance.map(|i, j, entry| METRIC_SHARE * entry / mean + (1.0 - METRIC_SHARE) * f64::from(i == j)),
     )
@@ -146,32 +158,52 @@ fn metric_of(dim: usize, slopes: &Mat, weights: &[f64]) -> Result<Mat, SolveErro
 
 /// The coefficients of the directions that make a field flattest.
 pub fn coefficients(space: &Space, field: &[f64], directions: &Mat) -> Result<Mat, SolveError> {
-    let points = Points::new(space);
+    let (places, shares) = points(space);
     let count = directions.ncols();
-    let all = points.sample(&Vec::from_iter(directions.columns().chain([field])));
-    let along = all.columns(0..count);
-    let mut present = all.columns(count..count + 1);
-    let in_volume = along.values.clone().scaled_rows(&points.shares);
-    let overlaps = dense::product(in_volume.transpose(), along.values.view());
-    let mut metric = Mat::identity(space.dim());
-    let mut coefficients = Mat::zeros(count, 1);
-    for pass in 0..PASSES {
-        let Some(weights) = points.weights(&present.slopes, &metric) else { break };
-        let weighted = in_metric(&metric, &weights, &along.slopes);
-        let mut curvature = dense::product(weighted.transpose(), along.slopes.view());
-        let mut gradient = dense::product(weighted.transpose(), present.slopes.view());
-        if pass >= PLAIN_PASSES
-            && let Some(histogram) = Histogram::new(present.values.values(), &points.shares)
-        {
-            let scores = Mat::of(histogram.scores());
-            curvature.add_scaled(ENTROPY_WEIGHT * histogram.information(), &overlaps);
-            dense::add_product(&mut gradient, ENTROPY_WEIGHT, in_volume.transpose(), scores.view());
-            metric = metric_of(space.dim(), &present.slopes, &weights)?;
-        }
-        let step = gram_factor(curvature)?.solve(gradient);
-        coefficients.add_scaled(-1.0, &step);
-        dense::add_product(&mut present.values, -1.0, along.values.view(), step.view());
-        dense::add_product(&mut present.slopes, -1.0, along.slopes.view(), step.view());
+    let fields = Vec::from_iter(directions.columns().chain([field]));
+    let patch = |some: Range<usize>| Patch::new(space, &places[some.clone()], &shares[some], &fields);
+    let mut patches = Vec::new();
+    let mut values = Mat::zeros(places.len(), fields.len());
+    for (patch, own) in parallel::ranges(places.len(), PATCH_POINTS, patch) {
+        values.set_rows(patches.len() * PATCH_POINTS, &own);
+        patches.push(patch);
     }
-    Ok(coefficients)
+    let averages = values.weighted_sums(&shares);
+    let values = values.map(|_, j, value| value - averages[j]);
+    let along = values.subcols(0..count);
+    let overlaps = dense::product(along.to_owned().scaled_rows(&shares).transpose(), along);
+    let mut metric = Mat::identity(space.dim());
+    // Of the directions and the field: in all, and in the last step.
+    let mut combination = Mat::picks(fields.len(), &[count]);
+    let mut last_step = combination.clone();
+    for pass in 0..PASSES {
+        parallel::each(&mut patches, |_, patch| patch.advance(&last_step, &metric));
+        let least = ROUNDING * patches.iter().map(|patch| dot(&patch.squares, patch.shares)).sum::<f64>();
+        // A uniform field is as flat as can be.
+        if !least.is_normal() {
+            break;
+        }
+        let histogram = || {
+            let present =
+                (pass >= PLAIN_PASSES).then(|| dense::product(values.view(), combination.view()))?;
+            let histogram = Histogram::new(present.values(), &shares)?;
+            let scores = Mat::of(histogram.scores()).scaled_rows(&shares);
+            Some((histogram.information(), dense::product(along.transpose(), scores.view())))
+        };
+        let sums = || parallel::tasks(patches.len(), |index| patches[index].sums(&metric, least));
+        let (sums, entropy) = parallel::beside(sums, histogram);
+        let Some(Sums { norm, products, covariance }) = sums.into_iter().reduce(Sums::plus) else { break };
+        let products = products.subrows(0..count).scaled(norm.recip());
+        let [mut curvature, mut gradient] =
+            [0..count, count..count + 1].map(|some| products.subcols(some).to_owned());
+        if let Some((information, slopes)) = entropy {
+            curvature.add_scaled(ENTROPY_WEIGHT * information, &overlaps);
+            gradient.add_scaled(ENTROPY_WEIGHT, &slopes);
+            metric = metric_of(covariance)?;
+        }
+        let step = gram_factor(curvature)?.solve(gradient).scaled(-1.0);
+        last_step.set_rows(0, &step);
+        combination.set_rows(0, &step.plus(1.0, &combination.subrows(0..count)));
+    }
+    Ok(combination.subrows(0..count))
 }
