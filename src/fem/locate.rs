@@ -16,6 +16,8 @@ const BOX_MARGIN: f64 = 0.2;
 /// Newton's method on a cell's map has this many steps to make the square of one this small.
 const NEWTON_STEPS: usize = 25;
 const NEWTON_TOLERANCE: f64 = 1e-22;
+/// The same for a point that is only drawn.
+const PIXEL_TOLERANCE: f64 = 1e-6;
 /// It stays within this share of the cell's width, and gives up once it has been held back this often.
 const NEWTON_REACH: f64 = 0.3;
 const NEWTON_ESCAPES: usize = 3;
@@ -110,10 +112,17 @@ impl<'a> Locator<'a> {
         self.guess(cell, point).iter().map(|t| (t - 0.5).abs()).fold(0.0, f64::max)
     }
 
-    /// The location of a point that lies in one of the cells. It gives up sooner than [`Locator::find`] on one that does not.
-    pub fn find_inside(&self, point: Point) -> Option<Location> {
+    /// About the location of a point that lies in one of the cells. It gives up sooner than [`Locator::find`] on one that does not, and is
+    /// quicker still if the point lies in the cell that is `likely`.
+    pub fn find_inside(&self, point: Point, likely: Option<usize>) -> Option<Location> {
+        let guessed = likely
+            .filter(|&cell| self.distance(cell, point) <= 0.5)
+            .map(|cell| self.invert(cell, point, PIXEL_TOLERANCE));
+        if guessed.is_some_and(|location| location.is_inside()) {
+            return guessed;
+        }
         let near = self.candidates(point).into_iter().take_while(|candidate| candidate.0 <= FARTHEST_INSIDE);
-        near.map(|(_, cell)| self.invert(cell, point)).find(Location::is_inside)
+        near.map(|(_, cell)| self.invert(cell, point, PIXEL_TOLERANCE)).find(Location::is_inside)
     }
 
     /// The cells whose boxes hold a point, each after its distance, and the nearest first.
@@ -132,7 +141,7 @@ impl<'a> Locator<'a> {
     pub fn find(&self, point: Point) -> Option<Location> {
         let mut best: Option<Location> = None;
         for (_, cell) in self.candidates(point) {
-            let location = self.invert(cell, point);
+            let location = self.invert(cell, point, NEWTON_TOLERANCE);
             if location.excess == 0.0 && location.at.iter().all(|t| (ROUNDING..1.0 - ROUNDING).contains(t)) {
                 return Some(location);
             }
@@ -153,7 +162,7 @@ impl<'a> Locator<'a> {
     }
 
     /// Newton's method on one cell's map, kept near the cell.
-    fn invert(&self, cell: usize, point: Point) -> Location {
+    fn invert(&self, cell: usize, point: Point, tolerance: f64) -> Location {
         let mesh = self.mesh;
         let origin = mesh.nodes[mesh.cell(cell)[0] as usize];
         let offsets = mesh.offsets(cell);
@@ -165,7 +174,7 @@ impl<'a> Locator<'a> {
             let miss: Point = std::array::from_fn(|i| point[i] - origin[i] - reached[i]);
             let (determinant, rows) = cofactors(jacobian);
             let step = rows.map(|row| dot(&row, &miss) / determinant);
-            if dot(&step, &step) < NEWTON_TOLERANCE {
+            if dot(&step, &step) < tolerance {
                 excess = at.iter().fold(0.0, |most: f64, t| most.max(-t).max(t - 1.0));
                 break;
             }

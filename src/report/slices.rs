@@ -8,6 +8,7 @@ use super::fields::{Field, Fields, SHADES};
 use super::marks;
 use crate::fem::locate::Locator;
 use crate::linalg;
+use crate::mesh::reference::shape_values;
 use crate::mesh::{self, Point};
 use crate::problem::Problem;
 use crate::result::Outcome;
@@ -99,24 +100,26 @@ impl Stack<'_> {
             .map(|axis| (longest * (side(axis) / side(across).max(side(up))).max(LEAST_ASPECT)) as usize);
         let fields = self.fields;
         let Self { locator, normal, positions, .. } = self;
-        let pixel = |n: usize| -> Vec<u8> {
+        let line = |index: usize| -> Vec<u8> {
             let mut point: Point = [0.0; 3];
-            point[across] = middle_of(window, across, n % width, width);
-            point[up] = middle_of(window, up, height - 1 - n / width % height, height);
-            point[*normal] = positions[n / (width * height)];
-            let Some(location) = locator.find_inside(point) else {
-                return vec![OUTSIDE; fields.all.len()];
-            };
-            let weights: Vec<(u32, f64)> = location.weights(mesh).collect();
-            let byte = |field: &Field| {
-                fields.shade(
-                    field.kind,
-                    weights.iter().map(|&(node, weight)| weight * field.values[node as usize]).sum(),
-                )
-            };
-            fields.all.iter().map(byte).collect()
+            point[up] = middle_of(window, up, height - 1 - index % height, height);
+            point[*normal] = positions[index / height];
+            let mut bytes = vec![OUTSIDE; width * fields.all.len()];
+            let mut last_cell = None;
+            for (column, pixel) in bytes.chunks_exact_mut(fields.all.len()).enumerate() {
+                point[across] = middle_of(window, across, column, width);
+                let Some(location) = locator.find_inside(point, last_cell) else { continue };
+                last_cell = Some(location.cell);
+                let weights = shape_values(mesh.dim, location.at);
+                for (byte, Field { kind, values, .. }) in pixel.iter_mut().zip(&fields.all) {
+                    let terms = mesh.cell(location.cell).iter().zip(&weights);
+                    *byte = fields
+                        .shade(*kind, terms.map(|(&node, weight)| weight * values[node as usize]).sum());
+                }
+            }
+            bytes
         };
-        let bytes: Vec<u8> = linalg::parallel::map(positions.len() * width * height, pixel).concat();
+        let bytes: Vec<u8> = linalg::parallel::tasks(positions.len() * height, line).concat();
         json!({ "low": window.0, "high": window.1, "width": width, "height": height, "bytes": STANDARD.encode(bytes) })
     }
 
