@@ -18,6 +18,11 @@ const CHUNK_VALUES: usize = 65_535;
 pub type Attributes = BTreeMap<String, String>;
 type Entry<'a> = (&'a str, &'a (Array<'a>, Option<usize>));
 
+/// The side of equal chunks that cover some length. The last is padded to that, so it should be nearly full.
+fn even_side(length: usize, longest: usize) -> usize {
+    length.div_ceil(length.div_ceil(longest))
+}
+
 fn fill(dataset: &mut DatasetBuilder, (array, columns): &(Array, Option<usize>)) {
     let datatype = match array {
         Array::F64(_) => hdf5_pure::make_f64_type(),
@@ -35,9 +40,9 @@ fn fill(dataset: &mut DatasetBuilder, (array, columns): &(Array, Option<usize>))
     dataset.with_shape(&shape(length / width, width));
     if length > 0 {
         // Only chunked datasets can carry a checksum.
-        dataset
-            .with_chunks(&shape((CHUNK_VALUES / width).clamp(1, length / width), width.min(CHUNK_VALUES)))
-            .with_fletcher32();
+        let chunk =
+            shape(even_side(length / width, (CHUNK_VALUES / width).max(1)), even_side(width, CHUNK_VALUES));
+        dataset.with_chunks(&chunk).with_fletcher32();
     }
 }
 
