@@ -25,9 +25,10 @@ const SOLVE_BYTES: f64 = 64.0;
 /// Of their pattern and geometry, and of a matrix while it is assembled, in two and in three dimensions.
 const ASSEMBLY_BYTES: [f64; 2] = [500.0, 2_000.0];
 const SHIFTS: f64 = 25.0;
-/// Of Newton's method. In three dimensions its coarse factor grows faster, by the cube root of the nodes.
+/// Of Newton's method. In three dimensions its coarse factor grows faster, by the cube root of the nodes, until multigrid replaces it.
 const NEWTON_BYTES: f64 = 2_000.0;
 const FACTOR_BYTES: f64 = 25.0;
+const FACTORED_NODES: f64 = 500_000.0;
 /// Of SVI, of each sample in its batch, and of each diagonal in its band.
 const SVI_BYTES: f64 = 1_300.0;
 const BATCH_BYTES: f64 = 60.0;
@@ -68,7 +69,8 @@ pub fn estimate(config: &Config, task: Task, dim: usize, nodes: f64) -> f64 {
     let settings = &config.inference;
 
     let newton = if settings.uses_newton() {
-        NEWTON_BYTES + if dim == 3 { FACTOR_BYTES * nodes.cbrt() } else { 0.0 }
+        let factored = if dim == 3 { nodes.min(FACTORED_NODES) } else { 0.0 };
+        NEWTON_BYTES + FACTOR_BYTES * factored.cbrt() * factored / nodes
     } else {
         0.0
     };
