@@ -9,7 +9,7 @@ use super::transfer::Transfer;
 use super::{Space, TASK_CELLS};
 use crate::linalg::cholesky::Analysis;
 use crate::linalg::parallel::{self, shared, try_shared};
-use crate::linalg::sparse::{self, Csr, Lists};
+use crate::linalg::sparse::Lists;
 use crate::linalg::{LANES, Lanes, SolveError, ordering};
 use crate::mesh::Point;
 use crate::mesh::reference::HATS;
@@ -115,13 +115,6 @@ impl Space {
             .copied()
             .zip(HATS[self.dim() - 2][position % count])
             .filter(|entry| entry.1 > 0.0)
-    }
-
-    /// [`Space::transfer`] as a matrix.
-    pub fn interpolation(&self) -> Csr {
-        sparse::from_rows((self.node_count(), self.vertex_count()), |node, row| {
-            row.extend(self.vertices_around(node))
-        })
     }
 
     pub fn packed_weights(&self) -> &Packed {

@@ -83,7 +83,11 @@ impl Space {
             corners,
             mesh,
         };
-        space.weights = space.by_cell(|cell| space.metrics(cell).map(|metric| metric.0));
+        space.weights = space.by_cell(|cell| {
+            let mut weights = [0.0; 27];
+            space.visit_metrics(cell, |q, weight, _| weights[q] = weight);
+            weights
+        });
         space
     }
 
@@ -129,23 +133,28 @@ impl Space {
         tensor::transformed(self.dim(), TO_POINTS, values)
     }
 
-    /// At each Gauss point: its weight w, and w times the gradient of each reference coordinate.
-    pub fn metrics(&self, cell: usize) -> [(f64, [Point; 3]); 27] {
+    /// Hands over each Gauss point's index, its weight w, and w times the gradient of each reference coordinate.
+    pub fn visit_metrics(&self, cell: usize, mut visit: impl FnMut(usize, f64, [Point; 3])) {
         let dim = self.dim();
-        let nodes = self.mesh.cell(cell);
-        let at_points = tensor::transformed(dim, TO_POINTS, self.mesh.offsets(cell));
-        let tangents = [0, 1, 2].map(|axis| match axis < dim {
-            true => tensor::derivative(dim, axis, at_points),
-            false => [Lanes([0.0, 0.0, 1.0, 0.0]); 27],
-        });
-        let mut metrics = [(1.0, [[0.0; 3]; 3]); 27];
-        for (q, metric) in metrics.iter_mut().enumerate().take(nodes.len()) {
-            let tangent = |axis: usize| [tangents[axis][q][0], tangents[axis][q][1], tangents[axis][q][2]];
-            let (determinant, mut rows) = cofactors([tangent(0), tangent(1), tangent(2)]);
+        let mut at_points = self.mesh.offsets(cell);
+        tensor::transform_in(dim, TO_POINTS, &mut at_points);
+        for q in 0..node_count(dim) {
+            let tangent = |axis: usize| {
+                let Lanes([x, y, z, _]) = tensor::slope_at(&at_points, q, axis);
+                [x, y, z]
+            };
+            let third = if dim == 3 { tangent(2) } else { [0.0, 0.0, 1.0] };
+            let (determinant, mut rows) = cofactors([tangent(0), tangent(1), third]);
             let weight = tensor::GAUSS_WEIGHTS[dim - 2][q];
             rows.as_flattened_mut().iter_mut().for_each(|entry| *entry *= weight);
-            *metric = (weight * determinant, rows);
+            visit(q, weight * determinant, rows);
         }
+    }
+
+    /// The same as a list.
+    pub fn metrics(&self, cell: usize) -> [(f64, [Point; 3]); 27] {
+        let mut metrics = [(1.0, [[0.0; 3]; 3]); 27];
+        self.visit_metrics(cell, |q, weight, rows| metrics[q] = (weight, rows));
         metrics
     }
 
@@ -153,13 +162,11 @@ impl Space {
     pub fn reference_tensors(&self, cell: usize, diagonal: Point) -> [[f64; 6]; 27] {
         let product = |a: Point, b: Point| (0..3).map(|i| a[i] * diagonal[i] * b[i]).sum::<f64>();
         let mut tensors = [[0.0; 6]; 27];
-        for (tensor, (weight, rows)) in
-            tensors.iter_mut().zip(self.metrics(cell)).take(self.mesh.nodes_per_cell())
-        {
+        self.visit_metrics(cell, |q, weight, [a, b, c]| {
             let inverse = weight.recip();
-            *tensor = [(0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)]
-                .map(|(i, j)| product(rows[i], rows[j]) * inverse);
-        }
+            let entry = |a: Point, b: Point| product(a, b) * inverse;
+            tensors[q] = [entry(a, a), entry(a, b), entry(b, b), entry(a, c), entry(b, c), entry(c, c)];
+        });
         tensors
     }
 

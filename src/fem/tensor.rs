@@ -192,13 +192,23 @@ pub const SLOPES_SQUARED: Matrix = squared(transpose([
 ]));
 
 /// [`transform`] for set-up code, which knows the dimension only at run time.
+pub fn transform_in<V: Vector>(dim: usize, matrix: Matrix, values: &mut [V; 27]) {
+    if dim == 2 { transform::<V, 2>(matrix, values) } else { transform::<V, 3>(matrix, values) }
+}
+
+/// The same of a copy.
 pub fn transformed<V: Vector>(dim: usize, matrix: Matrix, mut values: [V; 27]) -> [V; 27] {
-    if dim == 2 {
-        transform::<V, 2>(matrix, &mut values)
-    } else {
-        transform::<V, 3>(matrix, &mut values)
-    }
+    transform_in(dim, matrix, &mut values);
     values
+}
+
+/// [`derivative`] at one Gauss point.
+#[inline(always)]
+pub fn slope_at<V: Vector>(values: &[V; 27], point: usize, axis: usize) -> V {
+    let stride = node_count(axis);
+    let digit = point / stride % 3;
+    let first = point - digit * stride;
+    combine(DERIVATIVE[digit], [values[first], values[first + stride], values[first + 2 * stride]])
 }
 
 /// The derivative along a reference axis of values at the Gauss points.

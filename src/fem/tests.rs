@@ -100,10 +100,9 @@ fn the_vertices_hold_the_multilinear_functions_and_their_share_of_an_operator() 
     for space in [warped(&[3, 4]), warped(&[2, 2, 3])] {
         let transfer = space.transfer();
         let interpolation = transfer.interpolated(&Mat::identity(space.vertex_count()), space.node_count());
-        assert_eq!(
-            interpolation,
-            sparse::product(&space.interpolation(), &Mat::identity(space.vertex_count()))
-        );
+        let shape = (space.node_count(), space.vertex_count());
+        let by_rows = sparse::from_rows(shape, |node, row| row.extend(space.vertices_around(node)));
+        assert_eq!(interpolation, sparse::product(&by_rows, &Mat::identity(space.vertex_count())));
         assert_eq!(
             transfer.restricted(Mat::identity(space.node_count()), space.vertex_count()),
             interpolation.transpose().to_owned()

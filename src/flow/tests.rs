@@ -78,6 +78,10 @@ fn the_meshs_error_and_the_solvers_say_nothing_of_the_blind_directions() {
     assert!(information(&changes) > 1e3);
     let jacobian = blind.prediction(plain, changes, &problem.data.values).unwrap().linearisation;
     assert!(information(&jacobian.push_forward(&blind.directions).unwrap()) < 0.1);
+    // A stored result may be opened with a solver that errs in another way.
+    let target = crate::inference::Target { blind: Some(&blind), ..problem.target() };
+    let reopened = target.linearise(problem.truth.as_ref().unwrap(), EXACT).unwrap().linearisation;
+    assert!(information(&reopened.push_forward(&blind.directions).unwrap()) < 0.1);
 }
 
 #[test]

@@ -26,6 +26,7 @@ impl Batch {
         assert!((1..=LANES).contains(&columns.len()), "a batch holds 1 to {LANES} vectors");
         assert!(columns.iter().all(|c| c.len() == columns[0].len()), "a batch's vectors have equal lengths");
         match columns[..] {
+            [a] => Self::from_rows(a.len(), 1, |row| Lanes([a[row], 0.0, 0.0, 0.0])),
             [a, b, c, d] => Self::from_rows(a.len(), LANES, |row| Lanes([a[row], b[row], c[row], d[row]])),
             _ => Self::from_rows(columns[0].len(), columns.len(), |row| {
                 Lanes::from_fn(|lane| columns.get(lane).map_or(0.0, |column| column[row]))

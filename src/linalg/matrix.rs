@@ -15,6 +15,7 @@ const PARTIAL_SUMS: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mat {
+    #[serde(with = "crate::store::bulk")]
     pub(super) values: Vec<f64>,
     rows: usize,
     columns: usize,
@@ -279,16 +280,30 @@ impl Mat {
 
     /// The inner product of each column with another matrix's.
     pub fn dots(&self, other: &Self) -> Vec<f64> {
-        let of_column = |index: usize| inner_product(self.column(index), other.column(index));
-        parallel::ranges(self.columns, (TASK_ENTRIES / self.rows.max(1)).max(1), |some| {
-            Vec::from_iter(some.map(of_column))
+        self.sums_of_parts(self.rows, &|column, rows| {
+            inner_product(&self.column(column)[rows.clone()], &other.column(column)[rows])
         })
-        .concat()
     }
 
     /// The inner product of each column with one vector.
     pub fn weighted_sums(&self, weights: &[f64]) -> Vec<f64> {
-        self.columns().map(|column| inner_product(weights, &column[..weights.len()])).collect()
+        self.sums_of_parts(weights.len(), &|column, rows| {
+            inner_product(&weights[rows.clone()], &self.column(column)[rows])
+        })
+    }
+
+    /// For each column, the sum of a function over runs of its first rows. A long column is shared among several tasks.
+    fn sums_of_parts(&self, rows: usize, of_part: &(dyn Fn(usize, Range<usize>) -> f64 + Sync)) -> Vec<f64> {
+        let parts = rows.div_ceil(TASK_ENTRIES).max(1);
+        let height = rows.div_ceil(parts);
+        let of_index = |index: usize| {
+            let first = index % parts * height;
+            of_part(index / parts, first..rows.min(first + height))
+        };
+        let in_a_task = (TASK_ENTRIES / height.max(1)).max(1);
+        let sums =
+            parallel::ranges(self.columns * parts, in_a_task, |some| Vec::from_iter(some.map(of_index)));
+        sums.concat().chunks(parts).map(|parts| parts.iter().sum()).collect()
     }
 
     /// Adds each row's sum of squares to its own total.

@@ -2,6 +2,7 @@
 
 mod backend;
 mod batch;
+mod branches;
 pub mod cg;
 pub mod chains;
 pub mod deflation;
@@ -28,6 +29,7 @@ pub use backend::{cholesky, dense, selected};
 pub use batch::Batch;
 pub use lanes::{LANES, Lanes};
 pub use matrix::{Mat, View, WIDE, inner_product, runs};
+pub use tall::Compact;
 
 /// The value below which a share of some values lie. There must be some.
 pub fn quantile(mut values: Vec<f64>, share: f64) -> f64 {

@@ -91,7 +91,7 @@ impl Multigrid {
     pub fn apply(&self, rhs: Mat) -> Mat {
         match self.factor() {
             Some(factor) => {
-                let _timer = timing::serial("coarse solve");
+                let _timer = timing::parallel("coarse solve");
                 factor.solve(rhs)
             }
             None => rhs.map_batches(rhs.nrows(), &|batch| self.cycle(&batch)),
@@ -99,17 +99,16 @@ impl Multigrid {
     }
 
     /// The same within conjugate gradients, which go as far as some limits let them.
-    pub fn iterate(&self, rhs: Mat, limits: Limits) -> Mat {
+    pub fn iterate(&self, rhs: Mat, limits: Limits) -> Result<Mat, SolveError> {
         if self.is_exact() {
-            return self.apply(rhs);
+            return Ok(self.apply(rhs));
         }
-        rhs.map_batches(rhs.nrows(), &|batch| {
+        rhs.try_map_batches(rhs.nrows(), &|batch| {
             let apply = |x: &Batch| Ok::<_, SolveError>(sparse::multiply(self.matrix(), x));
-            let outcome = cg::iterate(batch.clone(), limits, apply, |x| self.cycle(x));
-            outcome.map_or(batch, |cg::Outcome { mut solution, remainder, .. }| {
-                solution.add_scaled(Lanes::splat(1.0), &remainder);
-                solution
-            })
+            let cg::Outcome { mut solution, remainder, .. } =
+                cg::iterate(batch, limits, apply, |x| self.cycle(x))?;
+            solution.add_scaled(Lanes::splat(1.0), &remainder);
+            Ok(solution)
         })
     }
 
@@ -124,7 +123,7 @@ impl Multigrid {
 
     fn cycle_from(&self, depth: usize, rhs: &Batch) -> Batch {
         let Some(level) = self.levels.get(depth) else {
-            let _timer = timing::serial("coarse solve");
+            let _timer = timing::parallel("coarse solve");
             return self.coarsest.solve_batch(rhs);
         };
         let relax = |x: &Batch, weight: f64| {

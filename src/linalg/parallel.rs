@@ -5,7 +5,7 @@
 //! task is still inlined.
 
 use std::ops::Range;
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use rayon::prelude::*;
 
@@ -74,6 +74,30 @@ pub fn try_shared<T, E>(cell: &OnceLock<T>, make: impl FnOnce() -> Result<T, E>)
 pub fn shared<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
     let Ok(value) = try_shared::<_, std::convert::Infallible>(cell, || Ok(make()));
     value
+}
+
+/// A cell like those, which can be emptied again.
+pub struct Cache<T>(Mutex<Option<Arc<T>>>);
+
+impl<T> Default for Cache<T> {
+    fn default() -> Self {
+        Self(Mutex::new(None))
+    }
+}
+
+impl<T> Cache<T> {
+    fn lock(&self) -> MutexGuard<'_, Option<Arc<T>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn get_or_make<E>(&self, make: impl FnOnce() -> Result<T, E>) -> Result<Arc<T>, E> {
+        let known = self.lock().clone();
+        known.map_or_else(|| make().map(|value| self.lock().get_or_insert(Arc::new(value)).clone()), Ok)
+    }
+
+    pub fn release(&self) {
+        self.lock().take();
+    }
 }
 
 /// Makes each run of `size` values a task. `work` gets the index of the run's first value.

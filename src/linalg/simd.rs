@@ -90,6 +90,7 @@ macro_rules! unroll {
                 $body
             })*
         } else {
+            #[allow(clippy::manual_memcpy, reason = "a copy of single registers can be optimised away")]
             for $index in 0..$count $body
         }
     };

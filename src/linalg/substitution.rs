@@ -2,22 +2,25 @@
 //!
 //! Most supernodes are far too small for a matrix product to pay. So the vectors lie side by side in registers, and the factor is
 //! stored in the order in which it is read: in groups of four rows, and column by column within each group.
+//!
+//! Each of the factor's [`branches`] has its own part of the vectors, with a copy of the later rows that it reaches. So those of one
+//! depth go side by side.
 
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 
 use bytemuck::Pod;
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x8, f64x4};
 
-use super::Lanes;
 use super::simd::{Vector, prefetch, unroll, vectorized};
+use super::{Lanes, branches, parallel};
 
 const GROUP: usize = 4;
 /// How many columns of a group ahead the factor is fetched, since a large one is read from memory, and backwards too.
 const AHEAD: usize = 128;
 
 /// `f32` or `f64`, with as many of them as fill 32 bytes.
-pub trait Precision: Pod + Default + Into<f64> + Send + Sync {
+pub trait Precision: Pod + Default + Into<f64> + AddAssign + Send + Sync {
     type Register<S: Simd>: Vector;
     const PER_REGISTER: usize = size_of::<Lanes>() / size_of::<Self>();
 
@@ -69,7 +72,9 @@ pub enum Sweeps {
     Backward,
 }
 
+#[derive(Clone, Default)]
 struct Panel {
+    /// Among the rows of its part.
     columns: Range<usize>,
     /// Its groups of rows: first those of its own columns, and then those below.
     groups: Range<usize>,
@@ -90,33 +95,96 @@ impl Panel {
     }
 }
 
+/// The panels of one branch, and its rows of the vectors: those of its own columns, a spare one, and then the copies.
+struct Part {
+    panels: Vec<u32>,
+    rows: Range<usize>,
+    depth: usize,
+    /// The row that each copy is of, in the part of the branch that it grows from.
+    originals: Vec<usize>,
+}
+
+impl Part {
+    /// The place of each copy, with that of its original.
+    fn copies(&self) -> impl Iterator<Item = (usize, usize)> {
+        (self.rows.end - self.originals.len()..).zip(self.originals.iter().copied())
+    }
+}
+
 /// Where the entries of any factor of one pattern lie.
 pub struct Layout {
     panels: Vec<Panel>,
-    /// A group that is not full is filled with a spare row, which follows the factor's own.
+    /// Among the rows of their part. A group that is not full is filled with the spare one.
     rows: Vec<[u32; GROUP]>,
-    size: usize,
+    /// By depth.
+    parts: Vec<Part>,
 }
 
 /// The entries of a factor: negated, and with reciprocals on the diagonal.
 pub struct Entries<T>(Vec<[T; GROUP]>);
 
 impl Layout {
-    /// From each supernode's columns, and its rows below them.
-    pub fn new<'a>(size: usize, supernodes: impl Iterator<Item = (Range<usize>, &'a [u32])>) -> Self {
-        let mut layout = Self { panels: Vec::new(), rows: Vec::new(), size };
-        let mut entries = 0;
-        for (columns, below) in supernodes {
-            let first = layout.rows.len();
-            let own = Vec::from_iter(columns.start as u32..columns.end as u32);
-            let filled = |rows: &[u32]| std::array::from_fn(|i| rows.get(i).copied().unwrap_or(size as u32));
-            layout.rows.extend(own.chunks(GROUP).chain(below.chunks(GROUP)).map(filled));
-            let mut panel = Panel { columns, groups: first..layout.rows.len(), entries: entries..entries };
-            entries = panel.group(panel.groups.len()).1;
-            panel.entries.end = entries;
-            layout.panels.push(panel);
+    /// From each supernode's columns, and its rows below them. Also returns the place in the vectors of each of the factor's rows.
+    pub fn new(supernodes: &[(Range<usize>, &[u32])]) -> (Self, Vec<u32>) {
+        let owners = Vec::from_iter(
+            supernodes.iter().enumerate().flat_map(|(index, own)| own.0.clone().map(move |_| index)),
+        );
+        let parents =
+            Vec::from_iter(supernodes.iter().map(|own| own.1.first().map(|&row| owners[row as usize])));
+        let entries =
+            Vec::from_iter(supernodes.iter().map(|(own, below)| own.len() * (own.len() / 2 + below.len())));
+        let branches = branches::cut(&parents, &entries);
+
+        let mut layout =
+            Self { panels: vec![Panel::default(); supernodes.len()], rows: Vec::new(), parts: Vec::new() };
+        let mut places = vec![0; owners.len()];
+        // For each part, the index there of each of the factor's rows that it has.
+        let mut all_indices: Vec<Vec<u32>> = Vec::new();
+        for branch in &branches {
+            let first = layout.height();
+            let own = Vec::from_iter(branch.supernodes.iter().flat_map(|&index| supernodes[index].0.clone()));
+            let copied = branch.supernodes.last().map_or(&[][..], |&root| supernodes[root].1);
+            let spare = own.len() as u32;
+            let mut indices = vec![spare; owners.len()];
+            for (index, &row) in (0..).zip(&own) {
+                indices[row] = index;
+                places[row] = first as u32 + index;
+            }
+            (spare + 1..).zip(copied).for_each(|(index, &row)| indices[row as usize] = index);
+            for &index in &branch.supernodes {
+                let (columns, below) = &supernodes[index];
+                layout.panels[index] = layout.add_groups(columns.clone(), below, &indices, spare);
+            }
+            let originals = branch.parent.into_iter().flat_map(|parent| {
+                let (start, indices) = (layout.parts[parent].rows.start, &all_indices[parent]);
+                copied.iter().map(move |&row| start + indices[row as usize] as usize)
+            });
+            layout.parts.push(Part {
+                panels: branch.supernodes.iter().map(|&index| index as u32).collect(),
+                rows: first..first + own.len() + 1 + copied.len(),
+                depth: branch.depth,
+                originals: originals.collect(),
+            });
+            all_indices.push(indices);
         }
-        layout
+        let mut end = 0;
+        for panel in &mut layout.panels {
+            panel.entries = end..end;
+            end = panel.group(panel.groups.len()).1;
+            panel.entries.end = end;
+        }
+        (layout, places)
+    }
+
+    /// Those of a supernode, given the index of each row in its part. Its panel has no entries yet.
+    fn add_groups(&mut self, columns: Range<usize>, below: &[u32], indices: &[u32], spare: u32) -> Panel {
+        let first = self.rows.len();
+        let own = Vec::from_iter(columns.start as u32..columns.end as u32);
+        let filled =
+            |rows: &[u32]| std::array::from_fn(|i| rows.get(i).map_or(spare, |&row| indices[row as usize]));
+        self.rows.extend(own.chunks(GROUP).chain(below.chunks(GROUP)).map(filled));
+        let start = indices[columns.start] as usize;
+        Panel { columns: start..start + columns.len(), groups: first..self.rows.len(), entries: 0..0 }
     }
 
     /// `dense` gives a supernode's entries column by column, with the square on the diagonal in full. `None` without the memory.
@@ -149,43 +217,92 @@ impl Layout {
         Some(Entries(entries))
     }
 
-    /// The rows of the vectors that it substitutes in, the spare one included.
+    /// The rows of the vectors that it substitutes in, the spare ones and the copies included.
     pub fn height(&self) -> usize {
-        self.size + 1
+        self.parts.last().map_or(0, |last| last.rows.end)
     }
 
-    /// `x` holds blocks of vectors end to end, each row by row with `N` registers in a row.
+    /// `x` holds blocks of vectors end to end, each row by row with `N` registers in a row. It is zero but for the factor's own rows.
     pub fn substitute<T: Precision, const N: usize>(
         &self,
-        Entries(entries): &Entries<T>,
+        entries: &Entries<T>,
         sweeps: Sweeps,
         x: &mut [[Lanes; N]],
     ) {
-        vectorized!(simd => {
-            for panel in self.panels.iter().filter(|_| sweeps == Sweeps::Both) {
-                for x in x.chunks_exact_mut(self.height()) {
-                    for (index, rows) in self.rows[panel.groups.clone()].iter().enumerate() {
-                        let (count, first) = panel.group(index);
-                        let mut own = Group::<_, T, N>::read(simd, x, rows);
-                        own.gain(&entries[first..][..count], &x[panel.columns.start..][..count]);
-                        if index < panel.own_groups() {
-                            own.forward(&entries[first + count..][..GROUP]);
-                        }
-                        own.write(x, rows);
-                    }
+        let levels = || self.parts.chunk_by(|a, b| a.depth == b.depth);
+        for level in levels().rev().filter(|_| sweeps == Sweeps::Both) {
+            parallel::each(self.blocks(level, x), |part, mut blocks| {
+                self.forward(&level[part], entries, &mut blocks)
+            });
+            for x in x.chunks_exact_mut(self.height()) {
+                for (copy, original) in level.iter().flat_map(Part::copies) {
+                    let added = x[copy];
+                    let sums: &mut [T] = bytemuck::cast_slice_mut(&mut x[original]);
+                    sums.iter_mut().zip(bytemuck::cast_slice(&added)).for_each(|(sum, &added)| *sum += added);
                 }
             }
-            for panel in self.panels.iter().rev() {
-                for x in x.chunks_exact_mut(self.height()) {
-                    for (index, rows) in self.rows[panel.groups.clone()].iter().enumerate().rev() {
-                        let (count, first) = panel.group(index);
-                        let mut own = Group::<_, T, N>::read(simd, x, rows);
-                        if index < panel.own_groups() {
-                            own.backward(&entries[first + count..][..GROUP]);
-                            own.write(x, rows);
-                        }
-                        own.give(&entries[first..][..count], &mut x[panel.columns.start..][..count]);
+        }
+        for level in levels() {
+            for x in x.chunks_exact_mut(self.height()) {
+                level.iter().flat_map(Part::copies).for_each(|(copy, original)| x[copy] = x[original]);
+            }
+            parallel::each(self.blocks(level, x), |part, mut blocks| {
+                self.backward(&level[part], entries, &mut blocks)
+            });
+        }
+    }
+
+    /// For each of some adjacent parts, its rows of each block.
+    fn blocks<'x, R>(&self, parts: &[Part], x: &'x mut [R]) -> Vec<Vec<&'x mut [R]>> {
+        let mut rests =
+            Vec::from_iter(x.chunks_exact_mut(self.height()).map(|block| &mut block[parts[0].rows.start..]));
+        let of_part = |part: &Part| {
+            Vec::from_iter(rests.iter_mut().filter_map(|rest| rest.split_off_mut(..part.rows.len())))
+        };
+        parts.iter().map(of_part).collect()
+    }
+
+    fn forward<T: Precision, const N: usize>(
+        &self,
+        part: &Part,
+        Entries(entries): &Entries<T>,
+        blocks: &mut [&mut [[Lanes; N]]],
+    ) {
+        vectorized!(simd => for &panel in &part.panels {
+            let panel = &self.panels[panel as usize];
+            for x in blocks.iter_mut() {
+                let x = &mut **x;
+                for (index, rows) in self.rows[panel.groups.clone()].iter().enumerate() {
+                    let (count, first) = panel.group(index);
+                    let mut own = Group::<_, T, N>::read(simd, x, rows);
+                    own.gain(&entries[first..][..count], &x[panel.columns.start..][..count]);
+                    if index < panel.own_groups() {
+                        own.forward(&entries[first + count..][..GROUP]);
                     }
+                    own.write(x, rows);
+                }
+            }
+        });
+    }
+
+    fn backward<T: Precision, const N: usize>(
+        &self,
+        part: &Part,
+        Entries(entries): &Entries<T>,
+        blocks: &mut [&mut [[Lanes; N]]],
+    ) {
+        vectorized!(simd => for &panel in part.panels.iter().rev() {
+            let panel = &self.panels[panel as usize];
+            for x in blocks.iter_mut() {
+                let x = &mut **x;
+                for (index, rows) in self.rows[panel.groups.clone()].iter().enumerate().rev() {
+                    let (count, first) = panel.group(index);
+                    let mut own = Group::<_, T, N>::read(simd, x, rows);
+                    if index < panel.own_groups() {
+                        own.backward(&entries[first + count..][..GROUP]);
+                        own.write(x, rows);
+                    }
+                    own.give(&entries[first..][..count], &mut x[panel.columns.start..][..count]);
                 }
             }
         });

@@ -89,6 +89,13 @@ proptest! {
         let inner = Mat::from_fn(left, right, |i, j| dot(a.column(i), b.column(j)));
         assert_close(&(a.transpose() * &b), &inner, 1e-11);
         assert_close(&(&a * &inner), &Mat::from_fn(rows, right, |i, j| (0..left).map(|k| a[(i, k)] * inner[(k, j)]).sum()), 1e-13);
+
+        let mut compact = Compact::with_room(rows, left);
+        compact.append(&a);
+        let rounded = compact.subcols(0..left);
+        assert_close(&rounded, &a, 1e-7);
+        assert_close(&compact.overlaps(&b), &(rounded.transpose() * &b), 1e-13);
+        assert_close(&compact.added_to(b.clone(), &inner), &(&rounded * &inner + b), 1e-13);
     }
 
     #[test]
@@ -168,6 +175,18 @@ fn a_large_sparse_factor_solves_and_colours_any_number_of_columns() {
 }
 
 #[test]
+fn a_factor_of_several_branches_solves_and_colours() {
+    let square = poisson(500);
+    let analysis = analyse(&square, None).unwrap();
+    assert!(analysis.entries() > 2 * branches::LEAST_ENTRIES);
+    let factor = Cholesky::new(&square, &analysis).unwrap();
+    let x = normals(3, square.rows(), 9);
+    assert_close(&factor.solve(sparse::product(&square, &x)), &x, 1e-11);
+    let draws = factor.colour(x.clone());
+    assert!(relative_distance(&draws.dots(&sparse::product(&square, &draws)), &x.dots(&x)) < 1e-11);
+}
+
+#[test]
 fn loops_and_products_that_are_cut_into_tasks_match_plain_ones() {
     let [a, b] = [1, 2].map(|seed| normals(seed, 5_003, 37));
     assert_eq!(
@@ -183,6 +202,8 @@ fn loops_and_products_that_are_cut_into_tasks_match_plain_ones() {
         1e-13,
     );
     assert_eq!(a.map_batches(a.nrows(), &|batch| batch), a);
+    let long = Mat::new(a.values().len(), 1, a.into_values());
+    assert!((long.dots(&long)[0] / dot(long.values(), long.values()) - 1.0).abs() < 1e-13);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use super::reference::{corner_offset, digits, node_position, shape_values};
 use super::{Boundary, Face, Mesh, Point};
+use crate::linalg::dot;
 
 /// Where a local node of a child lies in the unit cell of its parent.
 fn in_parent(child: usize, local: usize) -> Point {
@@ -56,13 +57,17 @@ impl Mesh {
 
     /// Interpolates a field of `coarse`, of which this mesh is the refinement.
     pub fn prolong(&self, coarse: &Self, field: &[f64]) -> Vec<f64> {
+        let count = self.nodes_per_cell();
+        let in_child =
+            |child: usize| (0..count).map(move |local| shape_values(self.dim, in_parent(child, local)));
+        let weights = Vec::from_iter((0..1 << self.dim).flat_map(in_child));
         let mut fine = vec![0.0; self.nodes.len()];
-        for cell in 0..self.cell_count() {
-            for (local, &node) in self.cell(cell).iter().enumerate() {
-                let weights = shape_values(self.dim, in_parent(cell % (1 << self.dim), local));
-                let terms = coarse.cell(cell >> self.dim).iter().zip(weights);
-                fine[node as usize] = terms.map(|(&from, weight)| weight * field[from as usize]).sum();
-            }
+        for (parent, nodes) in self.cells.chunks_exact(weights.len()).enumerate() {
+            let values = Vec::from_iter(coarse.cell(parent).iter().map(|&node| field[node as usize]));
+            nodes
+                .iter()
+                .zip(&weights)
+                .for_each(|(&node, weights)| fine[node as usize] = dot(weights, &values));
         }
         fine
     }

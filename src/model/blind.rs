@@ -6,6 +6,7 @@
 
 use std::ops::Deref;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +25,8 @@ const RIDGE: f64 = 1e-9;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Blind {
-    pub directions: Mat,
+    #[serde(with = "crate::store::shared")]
+    pub directions: Arc<Mat>,
     /// G = errors·fitsᵀ. The errors are E, and then any that the fit has kept from earlier fields.
     pub errors: Mat,
     pub fits: Mat,
@@ -45,7 +47,21 @@ impl Blind {
         let precision = dense::product(errors.transpose(), weighted.view())
             .map(|i, j, entry| entry + f64::from(i == j) / ERROR_SPREAD.powi(2));
         let fits = dense::product(weighted.view(), dense::inverse(&precision)?.view());
-        Ok(Self { directions, errors, fits })
+        Ok(Self { directions: directions.into(), errors, fits })
+    }
+
+    /// J·B at a field nearby. The rows that cannot see B keep their E, since another solve would err in another way. G would not
+    /// take that error out, and it would inform B.
+    pub fn changes(&self, plain: &dyn Linearisation) -> Result<Mat, Failure> {
+        let kept = self.errors.subcols(0..self.directions.ncols()).to_owned();
+        let is_blind =
+            Vec::from_iter((0..kept.nrows()).map(|row| kept.columns().any(|error| error[row] != 0.0)));
+        if !is_blind.contains(&false) {
+            return Ok(kept);
+        }
+        Ok(plain
+            .push_forward(&self.directions)?
+            .zip_map(&kept, |row, own, kept| if is_blind[row] { kept } else { own }))
     }
 
     /// The share of a measurement's residual that G takes from it.
@@ -168,10 +184,14 @@ impl Tangent {
 
     /// Replaces the slopes along B of the model's gradients for some weights by its own.
     pub fn correct(&self, gradients: &mut Mat, weights: &Mat) {
+        self.set_slopes(gradients, dense::product(self.changes.transpose(), weights.view()));
+    }
+
+    /// Gives some gradients these slopes along B.
+    fn set_slopes(&self, gradients: &mut Mat, mut slopes: Mat) {
         let directions = &self.blind.directions;
-        let mut missing = dense::product(self.changes.transpose(), weights.view());
-        dense::add_product(&mut missing, -1.0, directions.transpose(), gradients.view());
-        let amounts = dense::product(self.inverse_gram.view(), missing.view());
+        dense::add_product(&mut slopes, -1.0, directions.transpose(), gradients.view());
+        let amounts = dense::product(self.inverse_gram.view(), slopes.view());
         dense::add_product(gradients, 1.0, directions.view(), amounts.view());
     }
 }
@@ -218,10 +238,12 @@ impl<J: Deref<Target: Linearisation>, P: Deref<Target = Tangent>> Linearisation 
     }
 
     fn gradients(&self, rows: &[usize]) -> Option<Result<Mat, Failure>> {
-        let Blind { errors, fits, .. } = &self.tangent.blind;
+        let Tangent { blind: blind @ Blind { errors, fits, .. }, changes, .. } = &*self.tangent;
         let corrected = |mut gradients: Mat| {
             let of_amounts = self.plain.pull_back(fits)?;
             dense::add_product(&mut gradients, -1.0, of_amounts.view(), errors.select_rows(rows).transpose());
+            let slopes = blind.unexplained(changes.clone()).select_rows(rows);
+            self.tangent.set_slopes(&mut gradients, slopes.transpose().to_owned());
             Ok(gradients)
         };
         Some(self.plain.gradients(rows)?.and_then(corrected))

@@ -1,6 +1,7 @@
 //! The prior of the field: its density, its mesh and its preconditioner. Each acts on any number of columns.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::hyper::Shape;
 use super::unknowns::Unknowns;
@@ -127,8 +128,10 @@ pub const CONSTANT_SPREAD: f64 = 3.0;
 /// How a fit has changed a prior. A part that is empty changes nothing.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Revision {
-    /// Further terms of the mean, and what is added to it.
-    pub terms: Mat,
+    /// Further terms of the mean, the factor on them, and what is added to the mean.
+    #[serde(with = "crate::store::shared")]
+    pub terms: Arc<Mat>,
+    pub spread: f64,
     pub shift: Vec<f64>,
     /// The factor on the variance of the load at each node.
     pub scales: Vec<f64>,
@@ -149,6 +152,9 @@ pub trait PriorFamily: Sync {
     fn learns_range(&self) -> bool;
 
     fn member(&self, shape: Shape) -> &dyn Prior;
+
+    /// Frees the factors of its members until they are needed again, but for those of some shapes.
+    fn release_but(&self, _kept: &[Shape]) {}
 
     /// δ, if it is not to be learned.
     fn fixed_precision(&self, shape: Shape) -> Option<f64>;

@@ -72,8 +72,9 @@ pub struct Priors {
     scaled_size: f64,
     slab: Option<Slab>,
     scales: Scales,
-    /// The terms of the mean that a revision has added.
-    further_terms: Mat,
+    /// The terms of the mean that a revision has added, and the factor on them.
+    further_terms: Arc<Mat>,
+    further_spread: f64,
     /// One for each shape. Each is made when it is first needed, and shared with all revisions.
     fields: Arc<[OnceLock<FieldPrior>]>,
     /// The same with this family's mean and scales.
@@ -111,7 +112,8 @@ impl Priors {
             slab: if recipe.fits_slabs { Slab::of(&space, anisotropy) } else { None },
             members: for_each_shape(),
             scales: Scales::default(),
-            further_terms: Mat::default(),
+            further_terms: Arc::default(),
+            further_spread: 0.0,
             fields: for_each_shape(),
             terms: OnceLock::new(),
             last_inverse: Arc::default(),
@@ -250,6 +252,15 @@ impl PriorFamily for Priors {
             .get_or_init(|| Blocks::new(vec![self.at(shape).clone()], self.unknowns.clone()))
     }
 
+    fn release_but(&self, kept: &[Shape]) {
+        let others = self
+            .fields
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| kept.iter().all(|shape| shape.index() != *index));
+        others.filter_map(|(_, field)| field.get()).for_each(FieldPrior::release);
+    }
+
     fn fixed_precision(&self, shape: Shape) -> Option<f64> {
         if self.recipe.kind == Kind::Constant {
             return Some(self.recipe.sigma.unwrap_or(CONSTANT_SPREAD).powi(-2));
@@ -266,11 +277,14 @@ impl PriorFamily for Priors {
                 false => terms::constant(&self.space.mesh),
             };
             let entry = |i: usize, j: usize| terms.column(j).get(i).copied().unwrap_or(0.0);
-            let mut all = Mat::from_fn(self.unknowns.count(), terms.ncols(), entry);
+            let mut all = Mat::with_room(self.unknowns.count(), terms.ncols() + self.further_terms.ncols());
+            all.append(Mat::from_fn(self.unknowns.count(), terms.ncols(), entry).view());
             if self.further_terms.ncols() > 0 {
                 all.append(self.further_terms.view());
             }
-            all
+            all.map(
+                |_, column, value| if column < terms.ncols() { value } else { value * self.further_spread },
+            )
         })
     }
 
@@ -283,7 +297,12 @@ impl PriorFamily for Priors {
         let own = self.terms().subcols(0..self.terms().ncols() - self.further_terms.ncols());
         let mut pulls = prior.apply_precision(&own.to_owned(), TERM_TOLERANCE)?;
         if self.further_terms.ncols() > 0 {
-            pulls.append(prior.apply_precision(&self.further_terms, FURTHER_TOLERANCE)?.view());
+            pulls.append(
+                prior
+                    .apply_precision(&self.further_terms, FURTHER_TOLERANCE)?
+                    .scaled(self.further_spread)
+                    .view(),
+            );
         }
         Ok(known.get_or_init(|| pulls))
     }
@@ -292,7 +311,7 @@ impl PriorFamily for Priors {
         self.recipe.is_adaptive
     }
 
-    fn revised(&self, Revision { terms, shift, scales }: &Revision) -> Box<dyn PriorFamily> {
+    fn revised(&self, Revision { terms, spread, shift, scales }: &Revision) -> Box<dyn PriorFamily> {
         let mut mean = self.mean.to_vec();
         mean.iter_mut().zip(shift).for_each(|(mean, shift)| *mean += shift);
         Box::new(Self {
@@ -302,6 +321,7 @@ impl PriorFamily for Priors {
             unknowns: self.unknowns.clone(),
             scales: Scales::new(scales),
             further_terms: terms.clone(),
+            further_spread: *spread,
             fields: self.fields.clone(),
             members: for_each_shape(),
             blocks: for_each_shape(),

@@ -12,6 +12,7 @@ use super::vertices::Vertices;
 use crate::fem::Grid;
 use crate::linalg::cholesky::Cholesky;
 use crate::linalg::multigrid::Multigrid;
+use crate::linalg::parallel::Cache;
 use crate::linalg::random::Stream;
 use crate::linalg::sparse::{Csr, Lists};
 use crate::linalg::{Batch, LANES, Mat, SolveError, cg, parallel, runs};
@@ -58,7 +59,7 @@ pub struct FieldPrior {
     has_variances: bool,
     variances: OnceLock<Vec<f64>>,
     vertices: Option<Vertices>,
-    inverse: Arc<OnceLock<Multigrid>>,
+    inverse: Arc<Cache<Multigrid>>,
     last_inverse: Arc<LastInverse>,
 }
 
@@ -98,6 +99,11 @@ impl FieldPrior {
     pub(super) fn with(&self, mean: Arc<[f64]>, scales: Scales) -> Self {
         let vertices = self.vertices.as_ref().map(|vertices| vertices.with(scales.clone()));
         Self { mean, scales, vertices, variances: OnceLock::new(), ..self.clone() }
+    }
+
+    pub(super) fn release(&self) {
+        self.inverse.release();
+        self.vertices.iter().for_each(Vertices::release);
     }
 
     fn product(&self, x: &Mat, tolerance: f64) -> Mat {
@@ -187,7 +193,7 @@ impl Generated for FieldPrior {
     fn respond(&self, load: Mat) -> Result<Mat, SolveError> {
         let _timer = timing::parallel("prior covariance");
         let operator = &self.parts.operator;
-        let inverse = parallel::try_shared(&self.inverse, || {
+        let inverse = self.inverse.get_or_make(|| {
             let matrix = self.parts.matrix(Grid::Nodes);
             match self.is_factored {
                 true => Cholesky::new(&matrix, self.parts.space.analysis(Grid::Nodes)?).map(Multigrid::of),

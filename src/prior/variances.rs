@@ -7,7 +7,7 @@ use super::operators::Operators;
 use super::scales::Scales;
 use crate::fem::Grid;
 use crate::linalg::selected::inverse_diagonal;
-use crate::linalg::{self, SolveError, parallel};
+use crate::linalg::{self, SolveError};
 use crate::timing;
 
 /// The step of the central difference, as a share of the least eigenvalue. Its error is the square of that.
@@ -25,6 +25,7 @@ pub fn exact(prior: &Operators, scales: &Scales, grid: Grid) -> Result<Vec<f64>,
         linalg::add_scaled(&mut entries, sign * step, &mass);
         inverse_diagonal(&space.assembly(grid).matrix(entries), analysis)
     };
-    let (above, below) = parallel::beside(|| diagonal(-1.0), || diagonal(1.0));
+    // Side by side, these two would be the peak of a run's memory.
+    let [above, below] = [-1.0, 1.0].map(diagonal);
     Ok(above?.iter().zip(below?).map(|(above, below)| (above - below) / (2.0 * step)).collect())
 }

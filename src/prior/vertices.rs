@@ -7,6 +7,7 @@ use super::scales::Scales;
 use super::variances;
 use crate::fem::Grid;
 use crate::linalg::cholesky::Cholesky;
+use crate::linalg::parallel::Cache;
 use crate::linalg::sparse::{self, Csr};
 use crate::linalg::{Mat, SolveError, parallel};
 use crate::model::OnVertices;
@@ -16,7 +17,7 @@ use crate::timing;
 pub struct Vertices {
     parts: Arc<Operators>,
     scales: Scales,
-    factor: Arc<OnceLock<Cholesky>>,
+    factor: Arc<Cache<Cholesky>>,
     load_covariance: OnceLock<Arc<Csr>>,
     variances: OnceLock<Vec<f64>>,
 }
@@ -30,6 +31,10 @@ impl Vertices {
             load_covariance: OnceLock::new(),
             variances: OnceLock::new(),
         }
+    }
+
+    pub fn release(&self) {
+        self.factor.release();
     }
 
     /// It shares the factor.
@@ -55,14 +60,13 @@ impl OnVertices for Vertices {
         let _timer = timing::parallel("prior covariance");
         let space = &self.parts.space;
         let factor = || Cholesky::new(&self.parts.matrix(Grid::Vertices), space.analysis(Grid::Vertices)?);
-        Ok(parallel::try_shared(&self.factor, factor)?.solve(load))
+        Ok(self.factor.get_or_make(factor)?.solve(load))
     }
 
     fn load_covariance(&self, x: &Mat) -> Mat {
         let assembly = self.parts.space.assembly(Grid::Vertices);
         let make = || Arc::new(assembly.matrix(self.scales.entries(&self.parts, Grid::Vertices)));
-        let matrix = parallel::shared(&self.load_covariance, make);
-        x.map_batches(x.nrows(), &|x| sparse::multiply(matrix, &x))
+        sparse::product(parallel::shared(&self.load_covariance, make).as_ref(), x)
     }
 
     fn variances(&self) -> Result<&[f64], SolveError> {

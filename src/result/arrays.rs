@@ -25,7 +25,7 @@ const CHAINS: &str = "posterior/chains";
 const BLIND_DIRECTIONS: &str = "posterior/blind/directions";
 const BLIND_ERRORS: &str = "posterior/blind/errors";
 const BLIND_FITS: &str = "posterior/blind/fits";
-const BLIND_TERMS: &str = "posterior/blind/terms";
+const BLIND_SPREAD: &str = "posterior/blind/spread";
 const BLIND_SHIFT: &str = "posterior/blind/shift";
 const SCALES: &str = "posterior/local_scales";
 const MESH_ERRORS: &str = "posterior/mesh_errors";
@@ -51,12 +51,15 @@ fn put_unless_empty<'a>(store: &mut Store<'a>, name: &str, values: &'a [f64]) {
 fn put_adaptation<'a>(store: &mut Store<'a>, adaptation: &'a Adaptation) {
     let Adaptation { blind, prior, noise_shares, mesh_errors, edge_shift } = adaptation;
     let of_blind = blind.iter().flat_map(|Blind { directions, errors, fits }| {
-        [(BLIND_DIRECTIONS, directions), (BLIND_ERRORS, errors), (BLIND_FITS, fits)]
+        [(BLIND_DIRECTIONS, &**directions), (BLIND_ERRORS, errors), (BLIND_FITS, fits)]
     });
-    for (name, matrix) in of_blind.chain([(BLIND_TERMS, &prior.terms)]).filter(|entry| entry.1.ncols() > 0) {
+    for (name, matrix) in of_blind {
         store.put_table(name, matrix.nrows(), matrix.values());
     }
-    put_unless_empty(store, BLIND_SHIFT, &prior.shift);
+    if !prior.shift.is_empty() {
+        store.put(BLIND_SHIFT, &prior.shift[..]);
+        store.put_number(BLIND_SPREAD, prior.spread);
+    }
     put_unless_empty(store, SCALES, &prior.scales);
     put_unless_empty(store, NOISE_SHARES, noise_shares);
     put_unless_empty(store, MESH_ERRORS, mesh_errors);
@@ -168,20 +171,22 @@ impl Arrays<'_> {
             Ok(Mat::new(height, count, store.sized(name, height * count)?.to_vec()))
         };
         let blind = || -> Result<Blind> {
-            Ok(Blind {
-                directions: matrix(BLIND_DIRECTIONS, BLIND_DIRECTIONS, dimension)?,
-                errors: matrix(BLIND_ERRORS, BLIND_ERRORS, rows)?,
-                fits: matrix(BLIND_FITS, BLIND_ERRORS, rows)?,
-            })
+            let directions = matrix(BLIND_DIRECTIONS, BLIND_DIRECTIONS, dimension)?;
+            let errors = Some(matrix(BLIND_ERRORS, BLIND_ERRORS, rows)?)
+                .filter(|errors| errors.ncols() >= directions.ncols())
+                .ok_or_else(|| StoreError(BLIND_ERRORS.into()))?;
+            Ok(Blind { directions: directions.into(), errors, fits: matrix(BLIND_FITS, BLIND_ERRORS, rows)? })
         };
-        let terms = || matrix(BLIND_TERMS, BLIND_DIRECTIONS, dimension);
+        let blind = store.has(BLIND_DIRECTIONS).then(blind).transpose()?;
+        let mut prior = Revision { scales: store.sized_or_empty(SCALES, nodes)?, ..Revision::default() };
+        if let Some(blind) = blind.as_ref().filter(|_| store.has(BLIND_SHIFT)) {
+            prior.terms = blind.directions.clone();
+            prior.spread = store.number(BLIND_SPREAD)?;
+            prior.shift = store.sized(BLIND_SHIFT, dimension)?.to_vec();
+        }
         Ok(Adaptation {
-            blind: store.has(BLIND_DIRECTIONS).then(blind).transpose()?,
-            prior: Revision {
-                terms: store.has(BLIND_TERMS).then(terms).transpose()?.unwrap_or_default(),
-                shift: store.sized_or_empty(BLIND_SHIFT, dimension)?,
-                scales: store.sized_or_empty(SCALES, nodes)?,
-            },
+            blind,
+            prior,
             noise_shares: store.sized_or_empty(NOISE_SHARES, rows)?,
             mesh_errors: store.sized_or_empty(MESH_ERRORS, rows)?,
             edge_shift: store.sized_or_empty(EDGE_SHIFT, dimension)?,
@@ -253,7 +258,7 @@ mod tests {
     #[test]
     fn blind_directions_are_read_back_with_the_errors_of_earlier_fields() {
         let blind = Blind {
-            directions: normals(0, DIMENSION, 2),
+            directions: normals(0, DIMENSION, 2).into(),
             errors: normals(1, ROWS, 6),
             fits: normals(2, ROWS, 6),
         };
@@ -263,9 +268,11 @@ mod tests {
         let arrays =
             Arrays { store: &store, data: &Data::uniform(vec![1.0; ROWS], None), dimension: DIMENSION };
         let read = arrays.adaptation(DIMENSION).unwrap().blind.unwrap();
-        for (found, written) in
-            [(read.directions, blind.directions), (read.errors, blind.errors), (read.fits, blind.fits)]
-        {
+        for (found, written) in [
+            (&*read.directions, &*blind.directions),
+            (&read.errors, &blind.errors),
+            (&read.fits, &blind.fits),
+        ] {
             assert_eq!((found.ncols(), found.values()), (written.ncols(), written.values()));
         }
     }

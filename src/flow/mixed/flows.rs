@@ -12,7 +12,7 @@ use super::state::State;
 use crate::flow::NodalFlow;
 use crate::linalg::node::{Node, Real};
 use crate::linalg::sparse::{self, entries};
-use crate::linalg::{Batch, Lanes, SolveError, parallel};
+use crate::linalg::{Batch, Lanes, Mat, SolveError, parallel};
 use crate::{ranks, timing};
 
 /// [`Flows`] of either precision.
@@ -256,8 +256,8 @@ impl<T: Real> AnyFlows for Flows<T> {
         let (velocity, pressure) = flat.split_at(3 * space.node_count());
         let unit = self.pressure_unit()[0];
         let datum = self.setup.loads[experiment].datum;
-        let at_nodes = sparse::multiply(&space.interpolation(), &Batch::from_columns(&[pressure]));
-        let pressure = at_nodes.values.iter().map(|value| value[0] * unit + datum).collect();
+        let at_nodes = space.transfer().interpolated(&Mat::of(pressure), space.node_count());
+        let pressure = at_nodes.map(|_, _, value| value * unit + datum).into_values();
         NodalFlow { velocity: velocity.as_chunks().0.to_vec(), pressure }
     }
 }

@@ -27,16 +27,19 @@ pub struct Conduction {
 /// A cell's values in registers.
 type Values<S> = [f64x4<S>; 27];
 
-/// The slopes of some nodal values at a cell's Gauss points, along its own axes.
+/// The slopes of some nodal values at a cell's Gauss points, along its own axes. They are written in place, since a copy would
+/// take as long as finding them does.
 #[inline(always)]
-fn own_slopes<S: Simd, const D: usize>(mut values: Values<S>) -> [Values<S>; D] {
+fn find_slopes<S: Simd, const D: usize>(mut values: Values<S>, slopes: &mut [Values<S>; D]) {
     // Differences keep their digits where the pressure is nearly level, as it is in a very high k.
     let datum = values[0];
     unroll!(f64x4<S>, i < node_count(D), 27 => { values[i] -= datum });
     transform::<_, D>(TO_POINTS, &mut values);
-    let mut slopes = [values; D];
-    unroll!(f64x4<S>, axis < D, 3 => { sweep::<_, D>(DERIVATIVE, axis, &mut slopes[axis]) });
-    slopes
+    unroll!(f64x4<S>, axis < D, 3 => {
+        let mut along = values;
+        sweep::<_, D>(DERIVATIVE, axis, &mut along);
+        unroll!(f64x4<S>, q < node_count(D), 27 => { slopes[axis][q] = along[q] });
+    });
 }
 
 /// The gradient at one Gauss point, given that of each reference coordinate there.
@@ -62,14 +65,15 @@ fn product<S: Simd, const D: usize>(
     gradients: &[[[f64; D]; D]],
     weights: &[Lanes],
     axes: &Axes,
-    values: Values<S>,
+    mut values: Values<S>,
+    fluxes: &mut [Values<S>; D],
 ) -> Values<S> {
-    let mut fluxes = own_slopes::<S, D>(values);
+    find_slopes(values, fluxes);
     let gradients = &gradients[..node_count(D)];
     let weights = &weights[..node_count(D)];
     for q in rolled(node_count(D)) {
         let rows = &gradients[q];
-        let mut flux = gradient(&fluxes, q, rows);
+        let mut flux = gradient(fluxes, q, rows);
         unroll!(f64x4<S>, i < D, 3 => { flux[i] *= load(simd, &weights[q]) * load(simd, &axes[i]) });
         unroll!(f64x4<S>, axis < D, 3 => {
             let mut sum = flux[0].times(rows[axis][0]);
@@ -81,37 +85,41 @@ fn product<S: Simd, const D: usize>(
     }
     unroll!(f64x4<S>, axis < D, 3 => { sweep::<_, D>(TEST_DERIVATIVE, axis, &mut fluxes[axis]) });
     unroll!(f64x4<S>, q < node_count(D), 27 => {
+        values[q] = fluxes[0][q];
         for axis in 1..D {
-            fluxes[0][q] += fluxes[axis][q];
+            values[q] += fluxes[axis][q];
         }
     });
-    transform::<_, D>(TEST, &mut fluxes[0]);
-    fluxes[0]
+    transform::<_, D>(TEST, &mut values);
+    values
 }
 
-/// The derivative of the cell's aᵀ·K·b by log k at its nodes. Each axis's share goes to `totals`.
+/// The derivative of the cell's aᵀ·K·b by log k at its nodes, given the slopes of both. Each axis's share goes
+/// to `totals`, and the slopes are spoilt.
 #[inline(always)]
 fn energies<S: Simd, const D: usize>(
     simd: S,
     gradients: &[[[f64; D]; D]],
     weights: &[Lanes],
     axes: &Axes,
-    [a, b]: [Values<S>; 2],
+    slopes: &mut [[Values<S>; D]; 2],
     totals: &mut Axes,
 ) -> Values<S> {
-    let slopes = [own_slopes::<S, D>(a), own_slopes::<S, D>(b)];
     let zero = load(simd, &Lanes::ZERO);
     let mut by_axis = [zero; D];
-    let mut by_point = [zero; 27];
     for q in rolled(node_count(D)) {
         let first = gradient(&slopes[0], q, &gradients[q]);
         let second = gradient(&slopes[1], q, &gradients[q]);
+        let mut sum = zero;
         unroll!(f64x4<S>, i < D, 3 => {
             let energy = first[i] * second[i] * load(simd, &weights[q]) * load(simd, &axes[i]);
             by_axis[i] += energy;
-            by_point[q] += energy;
+            sum += energy;
         });
+        slopes[0][0][q] = sum;
     }
+    let mut by_point = [zero; 27];
+    unroll!(f64x4<S>, q < node_count(D), 27 => { by_point[q] = slopes[0][0][q] });
     unroll!(f64x4<S>, i < D, 3 => { totals[i] = unload(by_axis[i]) });
     transform::<_, D>(TEST, &mut by_point);
     by_point
@@ -124,12 +132,14 @@ impl Conduction {
         let mut gradients = parallel::zeros(space.mesh.cell_count() * in_a_cell);
         parallel::chunks(&mut gradients, TASK_CELLS * in_a_cell, |first, cells| {
             for (cell, points) in (first / in_a_cell..).zip(cells.chunks_exact_mut(in_a_cell)) {
-                for (point, (weight, rows)) in points.chunks_exact_mut(dim * dim).zip(&space.metrics(cell)) {
+                space.visit_metrics(cell, |q, weight, rows| {
                     let inverse = weight.recip();
-                    for (gradient, row) in point.chunks_exact_mut(dim).zip(rows) {
+                    for (gradient, row) in
+                        points[q * dim * dim..][..dim * dim].chunks_exact_mut(dim).zip(rows)
+                    {
                         gradient.iter_mut().zip(row).for_each(|(own, entry)| *own = entry * inverse);
                     }
-                }
+                });
             }
         });
         Self { space, gradients }
@@ -179,12 +189,38 @@ impl Conduction {
         specialized!(self.space.dim(), D, simd => {
             let gradients = &self.gradients()[self.first_point(cell)..];
             let mut values = [load(simd, &Lanes::ZERO); 27];
+            let mut fluxes = [values; D];
             for i in 0..node_count(D) {
                 values[i] = load(simd, &nodal[i]);
             }
-            let image = product::<_, D>(simd, gradients, weights, axes, values);
+            let image = product::<_, D>(simd, gradients, weights, axes, values, &mut fluxes);
             for i in 0..node_count(D) {
                 nodal[i] = unload(image[i]);
+            }
+        });
+    }
+
+    /// Replaces a cell's nodal values of a by its share of [`Conduction::sensitivity`] at those nodes.
+    pub fn cell_sensitivity(
+        &self,
+        cell: usize,
+        weights: &[Lanes],
+        axes: &Axes,
+        a: &mut [Lanes; 27],
+        b: &Batch,
+    ) {
+        specialized!(self.space.dim(), D, simd => {
+            let mut values = [load(simd, &Lanes::ZERO); 27];
+            let mut slopes = [[values; D]; 2];
+            for i in 0..node_count(D) {
+                values[i] = load(simd, &a[i]);
+            }
+            find_slopes(values, &mut slopes[0]);
+            find_slopes(gather::<_, D>(simd, &self.space, cell, &b.values), &mut slopes[1]);
+            let gradients = &self.gradients()[self.first_point(cell)..];
+            let found = energies::<_, D>(simd, gradients, weights, axes, &mut slopes, &mut [Lanes::ZERO; 3]);
+            for i in 0..node_count(D) {
+                a[i] = unload(found[i]);
             }
         });
     }
@@ -221,13 +257,17 @@ impl Conduction {
         let space = &*self.space;
         let mut image = Batch::zeros(p.rows(), p.width());
         space.nodes.sum_into(&mut image.values[..space.node_count()], |part| {
-            specialized!(space.dim(), D, simd => for cell in part.cells.clone() {
-                let first = cell * node_count(D);
-                prefetch(simd, self.gradients::<D>(), first + AHEAD * node_count(D), node_count(D));
-                prefetch(simd, weights, first + AHEAD * node_count(D), node_count(D));
-                let values = gather::<_, D>(simd, space, cell, &p.values);
-                let image = product::<_, D>(simd, &self.gradients()[first..], &weights[first..], axes, values);
-                scatter::<_, D>(simd, &image, cell, part);
+            specialized!(space.dim(), D, simd => {
+                let mut fluxes = [[load(simd, &Lanes::ZERO); 27]; D];
+                for cell in part.cells.clone() {
+                    let first = cell * node_count(D);
+                    prefetch(simd, self.gradients::<D>(), first + AHEAD * node_count(D), node_count(D));
+                    prefetch(simd, weights, first + AHEAD * node_count(D), node_count(D));
+                    let values = gather::<_, D>(simd, space, cell, &p.values);
+                    let gradients = &self.gradients()[first..];
+                    let image = product::<_, D>(simd, gradients, &weights[first..], axes, values, &mut fluxes);
+                    scatter::<_, D>(simd, &image, cell, part);
+                }
             })
         });
         image
@@ -249,11 +289,16 @@ impl Conduction {
         parallel::each(sum.parts().zip(by_cell.chunks_mut(chunk)), |_, (part, totals)| {
             let mut part = part.open();
             let space = &*self.space;
-            specialized!(space.dim(), D, simd => for (cell, totals) in part.cells.clone().zip(totals) {
-                let first = cell * node_count(D);
-                let both = [gather::<_, D>(simd, space, cell, &a.values), gather::<_, D>(simd, space, cell, &b.values)];
-                let found = energies::<_, D>(simd, &self.gradients()[first..], &weights[first..], axes, both, totals);
-                scatter::<_, D>(simd, &found, cell, &mut part);
+            specialized!(space.dim(), D, simd => {
+                let mut slopes = [[[load(simd, &Lanes::ZERO); 27]; D]; 2];
+                for (cell, totals) in part.cells.clone().zip(totals) {
+                    let first = cell * node_count(D);
+                    find_slopes(gather::<_, D>(simd, space, cell, &a.values), &mut slopes[0]);
+                    find_slopes(gather::<_, D>(simd, space, cell, &b.values), &mut slopes[1]);
+                    let gradients = &self.gradients()[first..];
+                    let found = energies::<_, D>(simd, gradients, &weights[first..], axes, &mut slopes, totals);
+                    scatter::<_, D>(simd, &found, cell, &mut part);
+                }
             })
         });
         sum.finish();

@@ -116,6 +116,14 @@ impl Levels {
         self.dropped.iter().for_each(|&vertex| restricted[vertex as usize] = T::default());
     }
 
+    /// Adds Pᵀ times a few loads at the nodes.
+    pub fn add_restricted(&self, space: &Space, loads: &[(u32, f64)], restricted: &mut [f64]) {
+        for &(node, load) in loads {
+            let around = space.vertices_around(node as usize).filter(|entry| self.is_kept[entry.0 as usize]);
+            around.for_each(|(vertex, share)| restricted[vertex as usize] += share * load);
+        }
+    }
+
     /// Writes P·x, and spoils x.
     pub fn interpolate<T: Value>(&self, space: &Space, x: &mut [T], pressures: &mut [T]) {
         self.dropped.iter().for_each(|&vertex| x[vertex as usize] = T::default());

@@ -18,6 +18,7 @@ mod network;
 mod operator;
 mod plan;
 mod readers;
+mod reciprocity;
 mod rounded;
 mod shifts;
 mod solution;

@@ -3,6 +3,7 @@
 use super::conduction::Axes;
 use super::network::Network;
 use super::rounded::Rounded;
+use crate::fem::Grid;
 use crate::fem::locate::Location;
 use crate::fem::packed::Packed;
 use crate::linalg::sparse::{self, Csr};
@@ -92,6 +93,16 @@ impl<'a> Operator<'a> {
         network.links.add_sensitivity(&self.conductances, 1.0, a, b, &mut gradient);
         network.storage.add_sensitivity(&self.storages, shift, a, b, &mut gradient);
         gradient
+    }
+
+    /// The conduction's part of that as a matrix from a to the field, where both are multilinear. Every lane must hold the same b.
+    pub fn sensitivity_on_vertices(&self, b: &Batch) -> Csr {
+        let space = self.network.space();
+        let count = space.mesh.nodes_per_cell();
+        let entries = space.entries(Grid::Vertices, &|cell, a| {
+            self.network.conduction.cell_sensitivity(cell, &self.weights[cell * count..], &self.axes, a, b)
+        });
+        space.assembly(Grid::Vertices).matrix(entries)
     }
 
     /// The row of a cell's matrix that belongs to a position among the cells' nodes.

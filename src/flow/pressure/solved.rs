@@ -1,21 +1,15 @@
 //! The flows through one batch of fields, and their adjoint and linearised solves.
 
-use std::collections::BTreeMap;
-
 use super::operator::Operator;
 use super::plan::{Job, Plan};
 use super::readers::{Local, ONE, weighted};
 use super::system::{Forcing, System};
 use crate::fem::Grid;
-use crate::linalg::{Batch, LANES, Lanes, Mat, SolveError, WIDE, add_scaled, parallel};
+use crate::linalg::{Batch, Lanes, SolveError, parallel};
 use crate::ranks::{self, Parcel};
 
 /// The flows whose results are held at once.
 pub const ROUND: usize = 16;
-/// The rows of the Jacobian that are held at once have about this many values.
-const ROUND_VALUES: usize = 4_000_000;
-/// The rows of the Jacobian are solved for in wide tasks only if that leaves this many.
-const LEAST_TASKS: usize = 8;
 
 /// The flows through one batch of fields. Every lane holds one.
 pub struct Solved<'a> {
@@ -120,7 +114,7 @@ impl<'a> Solved<'a> {
         readers.map(|reader| reader.read(pressures, imbalance.as_ref())).collect()
     }
 
-    fn unforced(&self, width: usize) -> Forcing {
+    pub(super) fn unforced(&self, width: usize) -> Forcing {
         [(); 2].map(|()| Batch::zeros(self.plan.network.size, width))
     }
 
@@ -238,102 +232,5 @@ impl<'a> Solved<'a> {
             plan.predictions.changes(&self.values, changes, directions.width())
         };
         Ok(changes.iter().zip(directions).map(predicted).collect())
-    }
-
-    /// Rows of the Jacobian by reciprocity: one solve for each reader and system serves every experiment and time.
-    /// Also returns the number of those solves. On the vertices, both they and the field are multilinear.
-    pub fn gradients(&self, rows: &[usize], grid: Grid, tolerance: f64) -> Result<(Mat, usize), SolveError> {
-        let plan = self.plan;
-        // For each elementary value, the columns that depend on it, and how.
-        let mut uses = vec![Vec::<(usize, f64)>::new(); plan.value_count];
-        for (column, &row) in rows.iter().enumerate() {
-            for term in &plan.predictions.0[row] {
-                term.slopes(&self.values, |value, slope| uses[value].push((column, slope[0])));
-            }
-        }
-        let space = plan.network.space();
-        let scalars = self.x.rows() - space.node_count();
-        let restricted = |mut gradients: Batch| match grid {
-            Grid::Nodes => gradients,
-            Grid::Vertices => {
-                let mut restricted = Batch::zeros(space.vertex_count(), gradients.width());
-                space.transfer().restrict(&mut gradients.values, &mut restricted.values);
-                restricted.values.extend(&gradients.values[space.node_count()..]);
-                restricted
-            }
-        };
-        let fields = space.connections(grid).rows;
-        let mut jacobian = Mat::zeros(fields + scalars, rows.len());
-        for local in &plan.locals {
-            for &(column, slope) in &uses[local.value as usize] {
-                let mut add = |row: usize, weight: f64| {
-                    jacobian[(row, column)] += slope * weight * self.slope(local)[0]
-                };
-                for &(index, weight) in &local.weights {
-                    match (index as usize).checked_sub(space.node_count()) {
-                        Some(scalar) => add(fields + scalar, weight),
-                        None if grid == Grid::Nodes => add(index as usize, weight),
-                        None => space
-                            .vertices_around(index as usize)
-                            .for_each(|(vertex, share)| add(vertex as usize, share * weight)),
-                    }
-                }
-            }
-        }
-
-        // For each reader and system, the flows that it reads and their values.
-        let mut wanted = BTreeMap::<usize, BTreeMap<usize, Vec<(usize, u32)>>>::new();
-        for (flow, (job, _)) in self.flows.iter().enumerate() {
-            for &(reader, value) in job.readings.iter().filter(|reading| !uses[reading.1 as usize].is_empty())
-            {
-                wanted.entry(reader).or_default().entry(job.system).or_default().push((flow, value));
-            }
-        }
-        let readers: Vec<usize> = wanted.keys().copied().collect();
-        let of_readers = |some: &&[usize]| {
-            let mut columns = BTreeMap::<usize, Vec<f64>>::new();
-            for system in 0..self.systems.len() {
-                let mut forcings: Vec<Forcing> =
-                    some.chunks(LANES).map(|readers| self.unforced(readers.len())).collect();
-                // For each batch and flow, the lanes that read it and their values.
-                let mut by_flow = BTreeMap::<(usize, usize), Vec<(usize, u32)>>::new();
-                for (index, reader) in some.iter().enumerate() {
-                    let Some(readings) = wanted[reader].get(&system) else { continue };
-                    let (batch, lane) = (index / LANES, index % LANES);
-                    plan.readers[*reader]
-                        .add_to(Lanes::from_fn(|other| f64::from(other == lane)), &mut forcings[batch]);
-                    readings.iter().for_each(|&(flow, value)| {
-                        by_flow.entry((batch, flow)).or_default().push((lane, value))
-                    });
-                }
-                if by_flow.is_empty() {
-                    continue;
-                }
-                let adjoints = self.system(system)?.solve(&self.operator, &forcings, grid, tolerance)?;
-                for ((batch, flow), readings) in by_flow {
-                    let gradients =
-                        restricted(self.gradient(&self.flows[flow], &adjoints[batch], &forcings[batch][0]));
-                    for (lane, value) in readings {
-                        for &(column, slope) in &uses[value as usize] {
-                            let sum = columns.entry(column).or_insert_with(|| vec![0.0; gradients.rows()]);
-                            sum.iter_mut()
-                                .zip(&gradients.values)
-                                .for_each(|(sum, gradient)| *sum += slope * gradient[lane]);
-                        }
-                    }
-                }
-            }
-            Ok(Vec::from_iter(columns))
-        };
-        let width = LANES * (readers.len() / (LANES * LEAST_TASKS)).clamp(1, WIDE / LANES);
-        in_rounds(
-            &readers.chunks(width).collect::<Vec<_>>(),
-            (ROUND_VALUES / (width * self.x.rows())).clamp(2, ROUND),
-            of_readers,
-            |_, columns| {
-                columns.iter().for_each(|(column, part)| add_scaled(jacobian.column_mut(*column), 1.0, part));
-            },
-        )?;
-        Ok((jacobian, wanted.values().map(BTreeMap::len).sum()))
     }
 }

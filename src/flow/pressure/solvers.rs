@@ -298,7 +298,10 @@ impl Solvers {
             self.focus(&fields.column(0));
         }
         let is_centre = (0..fields.width()).all(|lane| self.is_in_focus(fields, lane));
-        let is_near = is_centre || !wants_own && self.span(plan, fields) <= GUIDED_SPAN;
+        let from_centre = plan.differences(fields, &self.centre.borrow());
+        let is_within = |span: f64| is_centre || !wants_own && from_centre.iter().all(|own| own.span <= span);
+        let is_near = is_within(GUIDED_SPAN);
+        let inverses = Lanes::from_fn(|lane| (-from_centre.get(lane).unwrap_or(&from_centre[0]).level).exp());
         let by_lane: Vec<Guides> = match is_near {
             true => vec![self.at_centre(plan, &self.guides, (operator, fields), &|operator| {
                 plan.guides_at(operator, 0, 1)
@@ -308,8 +311,14 @@ impl Solvers {
                 .collect::<Result<_, _>>()?,
         };
         plan.for_systems(|system| {
-            let guides = by_lane.iter().filter_map(|guides| guides[system].clone()).collect();
-            Ok(plan.system(system, Means::Guides { guides, are_own: is_centre || !is_near }))
+            let guides = Vec::from_iter(by_lane.iter().filter_map(|guides| guides[system].clone()));
+            let means = match &guides[..] {
+                [only] if only.is_exact() && !is_centre && is_within(SAME_SHAPE) => {
+                    Means::Scaled(only.clone(), inverses)
+                }
+                _ => Means::Guides { guides, are_own: is_centre || !is_near },
+            };
+            Ok(plan.system(system, means))
         })
     }
 

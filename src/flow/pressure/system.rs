@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use super::Weights;
 use super::constraint::Constraint;
 use super::levels::Use;
 use super::operator::Operator;
@@ -44,6 +45,8 @@ pub enum Means<'a> {
         guides: Vec<Arc<Multigrid>>,
         are_own: bool,
     },
+    /// The factor of a field whose matrix differs from each lane's by a multiple alone, and the inverses of those multiples.
+    Scaled(Arc<Multigrid>, Lanes),
     TwoLevel(TwoLevel<'a>),
 }
 
@@ -157,6 +160,11 @@ impl<'a> System<'a> {
             Means::Factors(factor) => Ok(by_factor(factor)),
             Means::Guides { guides, are_own: true } if guides[0].is_exact() => Ok(self.cycle(guides, loads)),
             Means::Guides { guides, .. } => self.guided(guides, operator, loads, tolerance),
+            Means::Scaled(factor, inverses) => {
+                let mut solved = self.cycle(std::slice::from_ref(factor), loads);
+                solved.update(|_, value| value * *inverses);
+                Ok(solved)
+            }
             Means::TwoLevel(levels) => self.refined(levels, operator, loads, tolerance),
         };
         match outcome {
@@ -170,6 +178,29 @@ impl<'a> System<'a> {
         }
     }
 
+    fn inverse_on_vertices(&self, operator: &Operator) -> Result<&Multigrid, SolveError> {
+        parallel::try_shared(&self.on_vertices, || {
+            let lumped = operator.lumped(self.shift, 0);
+            let levels = self.constraint.levels(operator.network);
+            levels.inverse(operator.network, &operator.rounded(0), lumped.as_ref(), Use::Often)
+        })
+    }
+
+    /// The pressures of one field at the vertices, under each of some sets of loads at a few nodes.
+    pub fn respond_on_vertices(
+        &self,
+        operator: &Operator,
+        loads: &[&Weights],
+        tolerance: f64,
+    ) -> Result<Mat, SolveError> {
+        let levels = self.constraint.levels(operator.network);
+        let mut restricted = Mat::zeros(levels.count(), loads.len());
+        for (column, loads) in restricted.columns_mut().zip(loads) {
+            levels.add_restricted(operator.network.space(), loads, column);
+        }
+        self.inverse_on_vertices(operator)?.iterate(restricted, limits(tolerance))
+    }
+
     /// The free pressures of one field among the multilinear functions.
     fn solve_on_vertices(
         &self,
@@ -178,15 +209,7 @@ impl<'a> System<'a> {
         tolerance: f64,
     ) -> Result<Vec<Batch>, SolveError> {
         let levels = self.constraint.levels(operator.network);
-        let make = || {
-            levels.inverse(
-                operator.network,
-                &operator.rounded(0),
-                operator.lumped(self.shift, 0).as_ref(),
-                Use::Often,
-            )
-        };
-        let inverse = parallel::try_shared(&self.on_vertices, make)?;
+        let inverse = self.inverse_on_vertices(operator)?;
         let space = operator.network.space();
         let restricted = |loads: Cow<Batch>| {
             let mut restricted = Batch::zeros(levels.count(), loads.width());
@@ -197,7 +220,7 @@ impl<'a> System<'a> {
         let solved = match inverse.factor() {
             Some(factor) => factor.solve_batches(loads, None),
             None => inverse
-                .iterate(Mat::from_batches(levels.count(), &loads), limits(tolerance))
+                .iterate(Mat::from_batches(levels.count(), &loads), limits(tolerance))?
                 .batches()
                 .collect(),
         };

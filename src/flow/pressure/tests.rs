@@ -9,7 +9,7 @@ use crate::model::{Accuracy, Model};
 use crate::problem::Problem;
 use crate::problem::flow::Physics;
 use crate::testing::derivatives::Differences;
-use crate::testing::{assert_close, jacobian, normals, problem, seeded};
+use crate::testing::{LEAKY, SQUARE, assert_close, jacobian, normals, problem, seeded};
 
 const EXACT: Accuracy = Accuracy::uniform(1e-12);
 
@@ -134,6 +134,33 @@ fn each_scalar_has_its_own_derivative_and_reciprocity_gives_the_same_rows() {
                 scalar.key
             );
         }
+    }
+}
+
+#[test]
+fn many_rows_on_the_vertices_come_from_matrices_and_are_those_that_single_ones_get_from_passes() {
+    for cells in ["mesh.cells=[5, 4]", "mesh.cells=[3, 3, 2]"] {
+        let sensors =
+            "observations.synthetic={points=20, quantities=['pressure', 'velocity', 'log_k'], snr=10}";
+        let problem = problem(SQUARE, &[cells, sensors, LEAKY, "flow.elements=pressure"]);
+        let solution =
+            problem.model.linearise(unknowns(1, &problem, 1).values(), EXACT).unwrap().linearisation;
+        let of = |rows: &[usize]| solution.vertex_gradients(rows).unwrap().unwrap();
+        let rows = Vec::from_iter(0..problem.data.values.len());
+        let together = of(&rows);
+        let singly = Mat::from_columns(together.nrows(), rows.iter().map(|&row| of(&[row]).into_values()));
+        assert_close(&together, &singly, 1e-12);
+    }
+}
+
+#[test]
+fn one_factor_serves_fields_that_differ_by_their_level() {
+    let problem = problem(SQUARE, &["mesh.cells=[52, 52]", "flow.elements=pressure"]);
+    let field = unknowns(1, &problem, 1);
+    let fields = Mat::from_fn(field.nrows(), 4, |node, lane| field[(node, 0)] + [0.0, 1.5, -3.0, 8.0][lane]);
+    let together = problem.model.predict(&fields, EXACT).unwrap();
+    for (field, found) in fields.columns().zip(together.columns()) {
+        assert!(relative_distance(found, &problem.model.linearise(field, EXACT).unwrap().values) < 1e-9);
     }
 }
 

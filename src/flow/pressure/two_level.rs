@@ -3,6 +3,7 @@
 //! They work in single precision, and are set up at the cost of a few products. So they suit a field that is solved for only a
 //! few times or only roughly, and a mesh that is too large to factor. Neither level handles a very flat cell.
 
+use std::convert::Infallible;
 use std::sync::{Arc, OnceLock};
 
 use super::levels::Levels;
@@ -115,7 +116,11 @@ impl<'a> TwoLevel<'a> {
     }
 
     /// The change on the vertices that `solve` finds with an inverse there.
-    fn correction(&self, mut residual: Mat, solve: fn(&Multigrid, Mat) -> Mat) -> Mat {
+    fn correction<E: Send>(
+        &self,
+        mut residual: Mat,
+        solve: fn(&Multigrid, Mat) -> Result<Mat, E>,
+    ) -> Result<Mat, E> {
         let Self { space, levels, .. } = *self;
         let rows = residual.nrows();
         let weights = Vec::from_iter((0..residual.ncols()).map(|column| self.of(column).coarse.1));
@@ -125,13 +130,16 @@ impl<'a> TwoLevel<'a> {
         let loads = loads.scaled_columns(&weights);
         let first = &self.matrices[0].coarse.0;
         let mut solved = match self.matrices.iter().all(|matrix| Arc::ptr_eq(&matrix.coarse.0, first)) {
-            true => solve(first, loads),
+            true => solve(first, loads)?,
             false => {
                 let inverses = Vec::from_iter(self.matrices.iter().map(|matrix| &*matrix.coarse.0));
                 let each = parallel::tasks(loads.ncols(), |column| {
                     solve(inverses[column], Mat::of(loads.column(column)))
                 });
-                Mat::from_columns(loads.nrows(), each.iter().map(Mat::values))
+                Mat::from_columns(
+                    loads.nrows(),
+                    each.into_iter().collect::<Result<Vec<_>, E>>()?.iter().map(Mat::values),
+                )
             }
         };
         // The residual's memory takes the change.
@@ -143,7 +151,7 @@ impl<'a> TwoLevel<'a> {
                 levels.interpolate(space, solved, change)
             },
         );
-        residual
+        Ok(residual)
     }
 
     /// By conjugate gradients, whose iterations it also returns.
@@ -154,7 +162,9 @@ impl<'a> TwoLevel<'a> {
             Ok(self.apply(x))
         };
         let precondition = |residual: &Mat| {
-            self.correction(residual.clone(), Multigrid::apply).plus(1.0, &self.smooth(residual))
+            let Ok(change) =
+                self.correction::<Infallible>(residual.clone(), |inverse, loads| Ok(inverse.apply(loads)));
+            change.plus(1.0, &self.smooth(residual))
         };
         (cg::solve(loads, limits, apply, precondition).map(|outcome| outcome.solution), iterations)
     }
@@ -164,7 +174,7 @@ impl<'a> TwoLevel<'a> {
     }
 
     /// A smoothing, a solve on the vertices, and a smoothing again. As a map it is symmetric.
-    fn cycled(&self, weight: f64, loads: &Mat) -> Mat {
+    fn cycled(&self, weight: f64, loads: &Mat) -> Result<Mat, SolveError> {
         let accurately = |inverse: &Multigrid, loads: Mat| {
             inverse.iterate(
                 loads,
@@ -172,27 +182,27 @@ impl<'a> TwoLevel<'a> {
             )
         };
         let mut x = self.smooth(loads).scaled(weight);
-        x.add_scaled(1.0, &self.correction(self.residual(loads, &x), accurately));
+        x.add_scaled(1.0, &self.correction(self.residual(loads, &x), accurately)?);
         x.add_scaled(weight, &self.smooth(&self.residual(loads, &x)));
-        x
+        Ok(x)
     }
 
-    fn calibrate(&self) -> Cycle {
+    fn calibrate(&self) -> Result<Cycle, SolveError> {
         let _timer = timing::parallel("pressure two-level set-up");
         let factors = &self.matrices[0].factors;
         let rough = rough_vector(factors.len(), |node| factors[node]);
         let weight = RELAXATION / largest_eigenvalue(rough.clone(), &|x| self.apply(x), &|x| self.smooth(x));
         // The first cycle leaves the errors that are hardest for it.
-        let left = |error: &Mat| self.cycled(weight, &self.apply(error)).plus(-1.0, error);
+        let left = |error: &Mat| self.cycled(weight, &self.apply(error)).map(|found| found.plus(-1.0, error));
         let energy = |error: &Mat| error.dots(&self.apply(error))[0];
-        let hard = left(&rough);
-        let contraction = (energy(&left(&hard)) / energy(&hard)).sqrt();
-        Cycle { weight, contraction }
+        let hard = left(&rough)?;
+        let contraction = (energy(&left(&hard)?) / energy(&hard)).sqrt();
+        Ok(Cycle { weight, contraction })
     }
 
     /// For one field: a single cycle, if that leaves about this error. It has no test, and so costs less than an iteration does.
     pub fn solve_in_one_cycle(&self, loads: &Mat, error: f64) -> Option<Mat> {
-        let Cycle { weight, contraction } = *parallel::shared(&self.cycle, || self.calibrate());
-        (contraction <= error).then(|| self.cycled(weight, loads))
+        let Cycle { weight, contraction } = *parallel::try_shared(&self.cycle, || self.calibrate()).ok()?;
+        (contraction <= error).then(|| self.cycled(weight, loads))?.ok()
     }
 }

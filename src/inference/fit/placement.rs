@@ -26,7 +26,7 @@ fn unknown(target: &Target, flattest: &[f64], rivals: [&[f64]; 2]) -> f64 {
     rivals.map(spread).into_iter().fold(missed.hypot(hidden), f64::hypot)
 }
 
-/// The terms, and the shift of the mean at which the prior pulls the flattest field neither way along them. The `coefficients`
+/// The factor on the directions as terms, and the shift of the mean at which the prior pulls the flattest field neither way along them. The `coefficients`
 /// of the directions lead there from the centre's `deviation`.
 fn place(
     target: &Target,
@@ -34,15 +34,14 @@ fn place(
     deviation: Mat,
     directions: &Mat,
     coefficients: &Mat,
-) -> Result<(Mat, Vec<f64>)> {
+) -> Result<(f64, Vec<f64>)> {
     let moves = dense::product(directions.view(), coefficients.view());
     let flattest = deviation.plus(1.0, &moves);
     let pulls = target.density(hyper)?.pull(directions.clone(), TOLERANCE)?.forces;
     let amounts = gram_factor(dense::product(pulls.transpose(), directions.view()))?
         .solve(dense::product(pulls.transpose(), flattest.view()));
     let shift = dense::product(directions.view(), amounts.view()).into_values();
-    let unknown = unknown(target, flattest.values(), [&shift, moves.values()]);
-    Ok((directions.clone().scaled(unknown), shift))
+    Ok((unknown(target, flattest.values(), [&shift, moves.values()]), shift))
 }
 
 /// Renews the blind directions at the field of a plain prediction, and returns that as they leave it. A prior whose σ is
@@ -71,11 +70,14 @@ pub fn revise<'a>(
     let changes = changes?;
     if let Some(coefficients) = flattest.transpose()? {
         let unplaced = Adapted::new(target.priors, adaptation);
-        (adaptation.prior.terms, adaptation.prior.shift) =
+        (adaptation.prior.spread, adaptation.prior.shift) =
             place(&unplaced.target(target), hyper, deviation, directions, &coefficients)?;
     }
     let errors = Mat::from_columns(changes.nrows(), changes.columns().chain(earlier_errors.columns()));
     let blind =
         adaptation.blind.insert(Blind::new(blindness, &errors, &target.row_precisions(hyper.noise()))?);
+    if priors.learns_precision() {
+        adaptation.prior.terms = blind.directions.clone();
+    }
     Ok(blind.prediction(plain, changes, &target.data.values)?)
 }

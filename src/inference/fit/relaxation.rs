@@ -143,7 +143,7 @@ mod tests {
         for _ in 0..8 {
             let errors =
                 Mat::new(1, 1 + swings.errors.ncols(), [&field[..], swings.errors.values()].concat());
-            let blind = Blind { directions: Mat::of([1.0]), fits: errors.clone(), errors };
+            let blind = Blind { directions: Mat::of([1.0]).into(), fits: errors.clone(), errors };
             // Whole steps would swing between 0 and 1 for ever.
             let step = 1.0 - 2.0 * field[0];
             field[0] += step * swings.share(&Options::DEFAULT, &blind, &[step]);

@@ -36,8 +36,9 @@ pub fn statistics(target: &Target, mut centre: Estimate, draws: Draws, journal: 
     };
     let predictions = match mixture {
         Some(mixture) => {
-            draw_all(target, &mut state, &mixture, draws, journal)?;
-            mixture.prediction.values
+            let predictions = mixture.prediction.values.clone();
+            draw_all(target, &mut state, mixture, draws, journal)?;
+            predictions
         }
         None => {
             let prediction =
@@ -56,19 +57,23 @@ pub fn statistics(target: &Target, mut centre: Estimate, draws: Draws, journal: 
 fn draw_all(
     target: &Target,
     state: &mut State,
-    mixture: &Mixture,
+    mixture: Mixture,
     draws: Draws,
     journal: &mut Journal,
 ) -> Result<()> {
     let budget = Budget::of(target);
     let total = state.wanted_draws(target, draws);
     let blind = mixture.blind()?;
+    let report = |state: &State, journal: &mut Journal| {
+        let event = Event::Sampled { done: state.tally.done, total };
+        journal.report(target, event, Some(Stage::Sampling(Cow::Borrowed(state))))
+    };
     // A checkpoint that has draws has counted the solves that led to them.
     if state.tally.done > 0 {
         journal.forget_solves(target);
     }
     for round in runs(state.tally.done..total, budget.draws_a_task * side_by_side::round(target)) {
-        let sets = draw_round(target, mixture, state, round)
+        let sets = draw_round(target, &mixture, state, round)
             .map_err(|error| journal.abandon(target, Stage::Sampling(Cow::Borrowed(state)), error))?;
         for (deviations, bias) in sets {
             if let Some(bias) = bias {
@@ -86,16 +91,12 @@ fn draw_all(
             };
             state.tally.add(target, &*mixture.prediction.linearisation, draws, next)?;
         }
-        if state.tally.done >= total {
-            conclude(target, state, mixture, draws)?;
+        if state.tally.done < total {
+            report(state, journal)?;
         }
-        journal.report(
-            target,
-            Event::Sampled { done: state.tally.done, total },
-            Some(Stage::Sampling(Cow::Borrowed(state))),
-        )?;
     }
-    Ok(())
+    conclude(target, state, mixture, draws)?;
+    report(state, journal)
 }
 
 /// Some draws, one for each of the tally's sets at a time, with their bias if they are among the first.
@@ -120,7 +121,7 @@ fn draw_round(
 
 /// Moves the mean so that the draws about it fit the data on average. The move is of second order, and is trusted up to one
 /// standard deviation. A posterior too wide for that order moves as the widest one would.
-fn conclude(target: &Target, state: &mut State, mixture: &Mixture, draws: Draws) -> Result<()> {
+fn conclude(target: &Target, state: &mut State, mixture: Mixture, draws: Draws) -> Result<()> {
     if state.is_exact(target, draws) {
         state.tally.smoothed = mixture.variances()?.map(|variances| Smoothed { variances, error: 0.0 });
     }
@@ -138,10 +139,13 @@ fn conclude(target: &Target, state: &mut State, mixture: &Mixture, draws: Draws)
     state.parameters.constant = mixture.constant(&state.estimate.mean)?;
     let unknowns = target.unknowns();
     state.parameters.scalar_variances =
-        exact_variances(mixture, unknowns.count(), unknowns.first_scalar()..unknowns.count())?;
+        exact_variances(&mixture, unknowns.count(), unknowns.first_scalar()..unknowns.count())?;
     // The variance jumps at the contact of two zones.
     if state.tally.smoothed.is_none() && unknowns.offset_in(0).is_none() {
-        state.tally.smooth(target, &mixture.rough_variances()?);
+        let rough = mixture.rough_variances()?;
+        // The smoothing takes as much memory as the solves did.
+        drop(mixture);
+        state.tally.smooth(target, &rough);
     }
     Ok(())
 }

@@ -65,7 +65,7 @@ mod tests {
         let predict =
             |fields: Mat| straight.evaluate(target, centre, &fields, ACCURACY, None).unwrap().values;
 
-        let cosines = &target.blind.unwrap().directions;
+        let cosines = &*target.blind.unwrap().directions;
         let blind = cosines * &normals(0, cosines.ncols(), 1);
         let linear = prediction.linearisation.push_forward(&blind).unwrap().shifted(1.0, &prediction.values);
         assert!(relative_distance(predict(blind.shifted(1.0, centre)).values(), linear.values()) < 1e-9);

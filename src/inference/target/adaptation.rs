@@ -47,7 +47,7 @@ impl<'a> Target<'a> {
         self.solver.focus(field);
         let plain = self.model.linearise(field, accuracy)?;
         let Some(blind) = self.blind else { return Ok(plain) };
-        let changes = plain.linearisation.push_forward(&blind.directions)?;
+        let changes = blind.changes(&*plain.linearisation)?;
         Ok(blind.prediction(plain, changes, &self.data.values)?)
     }
 

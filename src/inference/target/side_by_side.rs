@@ -25,16 +25,15 @@ pub fn round(target: &Target) -> usize {
     ranks::available() * if target.is_large() { 1 } else { TASKS_A_THREAD * threads }
 }
 
-/// The columns that some tasks give, in order.
-pub fn columns(
+/// Hands over the columns that some tasks give, in order.
+pub fn each(
     target: &Target,
     jacobian: &dyn Linearisation,
-    all: impl IntoIterator<Item = Range<usize>>,
+    all: &[Range<usize>],
     work: Work,
-) -> Result<Mat> {
-    let all = Vec::from_iter(all);
+    take: &mut dyn FnMut(&Mat),
+) -> Result<()> {
     let shared = jacobian.shared().filter(|_| !target.is_large() && parallel::threads() > 1);
-    let mut matrix: Option<Mat> = None;
     for some in all.chunks(round(target)) {
         let task = |jacobian: &dyn Linearisation, index: usize| {
             check_interruption().and_then(|()| work(jacobian, some[index].clone()))
@@ -45,11 +44,24 @@ pub fn columns(
             }
             None => own.iter().map(|&index| task(jacobian, index)).collect(),
         });
-        for part in parts? {
-            let total = all.iter().map(Range::len).sum();
-            matrix.get_or_insert_with(|| Mat::with_room(part.nrows(), total)).append(part.view());
-        }
+        parts?.iter().for_each(&mut *take);
     }
+    Ok(())
+}
+
+/// Those columns as one matrix.
+pub fn columns(
+    target: &Target,
+    jacobian: &dyn Linearisation,
+    all: impl IntoIterator<Item = Range<usize>>,
+    work: Work,
+) -> Result<Mat> {
+    let all = Vec::from_iter(all);
+    let total = all.iter().map(Range::len).sum();
+    let mut matrix: Option<Mat> = None;
+    each(target, jacobian, &all, work, &mut |part| {
+        matrix.get_or_insert_with(|| Mat::with_room(part.nrows(), total)).append(part.view())
+    })?;
     Ok(matrix.unwrap_or_else(|| Mat::zeros(target.dimension(), 0)))
 }
 

@@ -31,6 +31,8 @@ pub struct Analysis {
     pub(in crate::linalg) positions: Vec<u32>,
     symbolic: SymbolicSupernodalCholesky<u32>,
     layout: Layout,
+    /// Each of the matrix's rows among those of the layout's vectors.
+    slots: Vec<u32>,
 }
 
 /// A run of the factor's columns that share their rows.
@@ -94,10 +96,14 @@ impl Analysis {
         });
         let symbolic = symbolic.map_err(|_| SolveError::TooLarge)?;
         let supernodes = (0..symbolic.n_supernodes()).map(|index| Supernode::of(&symbolic, index));
+        let (layout, places) =
+            Layout::new(&Vec::from_iter(supernodes.map(|node| (node.columns, node.below))));
+        let positions = ordering::inverse(&order);
         Ok(Arc::new(Self {
-            layout: Layout::new(order.len(), supernodes.map(|node| (node.columns, node.below))),
+            layout,
+            slots: positions.iter().map(|&position| places[position as usize]).collect(),
             indices: pattern.items.clone(),
-            positions: ordering::inverse(&order),
+            positions,
             order,
             symbolic,
         }))
@@ -265,7 +271,7 @@ impl Cholesky {
         sweeps: Sweeps,
         fours: &mut [impl Four],
     ) {
-        let Analysis { layout, positions, .. } = &*self.analysis;
+        let Analysis { layout, slots, .. } = &*self.analysis;
         let in_a_row = N * T::PER_REGISTER / LANES;
         let mut x = vec![[Lanes::ZERO; N]; fours.len().div_ceil(in_a_row) * layout.height()];
         let first_place = |four: usize| four / in_a_row * in_a_row * layout.height() + four % in_a_row;
@@ -273,11 +279,11 @@ impl Cholesky {
         // Each vector is brought within the range of single precision.
         let mut units = vec![Lanes::splat(1.0); fours.len()];
         for (unit, four) in units.iter_mut().zip(&*fours).filter(|_| size_of::<T>() < size_of::<f64>()) {
-            let sum: Lanes = (0..positions.len()).map(|row| four.read(row).abs() * before(row)).sum();
+            let sum: Lanes = (0..slots.len()).map(|row| four.read(row).abs() * before(row)).sum();
             *unit = sum.map(|sum| if sum.is_normal() { sum } else { 1.0 });
         }
         // All vectors of a few rows are moved together, so that each line of the cache is fetched once.
-        let blocks = || runs(0..positions.len(), BLOCK_ROWS);
+        let blocks = || runs(0..slots.len(), BLOCK_ROWS);
         let places: &mut [[T; LANES]] = bytemuck::cast_slice_mut(&mut x);
         for (rows, (index, four)) in
             blocks().flat_map(|rows| std::iter::repeat(rows).zip(fours.iter().enumerate()))
@@ -286,7 +292,7 @@ impl Cholesky {
             let inverse = units[index].map(f64::recip);
             for row in rows {
                 let [a, b, c, d] = (four.read(row) * inverse * before(row)).0;
-                places[positions[row] as usize * in_a_row] = [T::of(a), T::of(b), T::of(c), T::of(d)];
+                places[slots[row] as usize * in_a_row] = [T::of(a), T::of(b), T::of(c), T::of(d)];
             }
         }
         layout.substitute(entries, sweeps, &mut x);
@@ -295,7 +301,7 @@ impl Cholesky {
             for (index, four) in fours.iter_mut().enumerate() {
                 let places = &places[first_place(index)..];
                 for row in rows.clone() {
-                    let [a, b, c, d] = places[positions[row] as usize * in_a_row];
+                    let [a, b, c, d] = places[slots[row] as usize * in_a_row];
                     four.write(
                         row,
                         Lanes([a.into(), b.into(), c.into(), d.into()]) * units[index] * self.scale[row],

@@ -7,11 +7,11 @@ use super::rows::Rows;
 use super::slice::Slice;
 use crate::inference::Result;
 use crate::linalg::random::Stream;
-use crate::linalg::{Mat, dense, runs};
+use crate::linalg::{Mat, WIDE, dense, runs};
 use crate::model::Unknowns;
 
 /// The rows whose fields are found at a time.
-const BLOCK: usize = 32;
+const BLOCK: usize = 2 * WIDE;
 /// A variance is the difference of the prior's and what the data take from that, and is known to about this share of the first.
 const LEAST_SHARE: f64 = 1e-5;
 
@@ -90,7 +90,7 @@ impl<'k, 'a> Gaussians<'k, 'a> {
         all.set_rows(0, &rows.scaled_columns(&self.precisions(-1.0)));
         all.set_rows(count, &scalars);
         self.by_shape(all, &|slice, all| {
-            let mut fields = slice.split.covariance(self.rows.spread(&all.subrows(0..count))?)?;
+            let mut fields = self.rows.fields(&slice.split, &all.subrows(0..count))?;
             slice.add_scalars(&all.subrows(count..all.nrows()), &mut fields);
             Ok(fields)
         })
@@ -137,42 +137,35 @@ impl<'k, 'a> Gaussians<'k, 'a> {
             let slice = &same[0].slice;
             let spread = slice.split.covariance(x.clone())?;
             let (variance, found) = Self::summed(same, &self.rows.observe(&spread)?, &slice.along_scalars(x));
-            sum = sum
-                .plus(variance, &spread)
-                .plus(1.0, &slice.split.covariance(self.rows.spread(&found.rows)?)?);
+            sum = sum.plus(variance, &spread).plus(1.0, &self.rows.fields(&slice.split, &found.rows)?);
             slice.add_scalars(&found.scalars, &mut sum);
         }
         Ok(sum.scaled((self.kernels.len() as f64).recip()))
     }
 
-    /// The diagonal of that mean for log k at the nodes.
+    /// The diagonal of that mean for log k at the nodes. The kernels must have one shape.
     pub fn mean_variances(&self, unknowns: &Unknowns) -> Result<Vec<f64>> {
         let count = self.rows.count();
-        let mut sum = Mat::zeros(unknowns.nodes, 1);
-        for same in self.shapes() {
-            let slice = &same[0].slice;
-            let units = Mat::identity(count + slice.seen_scalars.ncols());
-            let [of_rows, of_scalars] = [0..count, count..units.nrows()].map(|some| units.subrows(some));
-            let (variance, found) = Self::summed(same, &of_rows, &of_scalars);
-            let mut weights = units;
-            weights.set_rows(0, &found.rows);
-            weights.set_rows(count, &found.scalars);
+        let slice = &self.kernels[0].slice;
+        let units = Mat::identity(count + slice.seen_scalars.ncols());
+        let [of_rows, of_scalars] = [0..count, count..units.nrows()].map(|some| units.subrows(some));
+        let (variance, found) = Self::summed(&self.kernels, &of_rows, &of_scalars);
+        let mut weights = units;
+        weights.set_rows(0, &found.rows);
+        weights.set_rows(count, &found.scalars);
+        let own = slice.split.variances()?.scaled(variance);
 
-            // The data add F·weights·Fᵀ, for F = [C·Jᵀ, R].
-            let mut fields = Mat::with_room(unknowns.nodes, weights.ncols());
-            for some in runs(0..count, BLOCK) {
-                fields.append(unknowns.log_k(&slice.split.covariance(self.rows.gradients(some)?)?).view());
-            }
-            let mut scalars = Mat::zeros(unknowns.count(), of_scalars.nrows());
-            slice.add_scalars(&Mat::identity(of_scalars.nrows()), &mut scalars);
-            fields.append(unknowns.log_k(&scalars).view());
-            let own = slice.split.variances()?.scaled(variance);
-            let added = dense::row_forms(&fields, &weights);
-            sum = sum.map(|node, _, sum| {
-                sum + (own[(node, 0)] + added[node]).max(LEAST_SHARE * own[(node, 0)].abs())
-            });
+        // The data add F·weights·Fᵀ, for F = [C·Jᵀ, R].
+        let mut fields = Mat::with_room(unknowns.nodes, weights.ncols());
+        for some in runs(0..count, BLOCK) {
+            fields.append(unknowns.log_k(&self.rows.own_fields(&slice.split, some)?).view());
         }
-        Ok(sum.scaled((self.kernels.len() as f64).recip()).into_values())
+        let mut scalars = Mat::zeros(unknowns.count(), of_scalars.nrows());
+        slice.add_scalars(&Mat::identity(of_scalars.nrows()), &mut scalars);
+        fields.append(unknowns.log_k(&scalars).view());
+        let added = dense::row_forms(&fields, &weights);
+        let sums = own.map(|node, _, own| (own + added[node]).max(LEAST_SHARE * own.abs()));
+        Ok(sums.scaled((self.kernels.len() as f64).recip()).into_values())
     }
 
     /// The latent numbers of the samples from `first` on, from a stream for each of their two parts.

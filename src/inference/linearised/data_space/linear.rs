@@ -27,7 +27,7 @@ pub struct Linear<'a> {
 
 /// A prior's split and its G.
 fn without_detour<'a>(rows: &Rows<'a>, prior: &'a dyn Prior) -> Result<(Split<'a>, Mat)> {
-    let split = Split::new(prior, None)?;
+    let split = Split::new(prior)?;
     gram::new(rows, &split, false).map(|(gram, _)| (split, gram))
 }
 
@@ -41,7 +41,7 @@ impl<'a> Linear<'a> {
     /// With the exact prior of one shape, and detours to the others.
     pub fn about(target: &Target<'a>, rows: Rows<'a>, shape: Shape) -> Result<Self> {
         let mut this = Self::new(target, rows)?;
-        let split = Split::new(target.priors.member(shape), None)?;
+        let split = Split::new(target.priors.member(shape))?;
         let (gram, origin) = gram::new(&this.rows, &split, target.priors.learns_range())?;
         this.origin = origin;
         this.slices
@@ -68,7 +68,7 @@ impl<'a> Linear<'a> {
         let with_gram = |index: usize| -> Result<_> {
             let prior = priors.member(missing[index]);
             match origin.as_ref().zip(prior.on_vertices()) {
-                Some((origin, to)) => Ok((origin.split_at(to)?, origin.gram_at(to)?)),
+                Some((origin, to)) => origin.moved(to),
                 None => without_detour(rows, prior),
             }
         };

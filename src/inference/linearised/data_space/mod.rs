@@ -138,6 +138,7 @@ impl Linearised for DataSpace<'_> {
         self.hyper = hyper.clone();
         if !self.linear.is_exact_at(hyper.shape()) {
             let target = self.linear.target;
+            target.priors.release_but(&[hyper.shape()]);
             let rows =
                 std::mem::take(&mut self.linear.rows).moved(&target, &self.deviation, hyper.shape())?;
             self.linear = Linear::about(&target, rows, hyper.shape())?;
@@ -155,7 +156,15 @@ impl Linearised for DataSpace<'_> {
     }
 
     fn integrate(&self, estimate: &Estimate) -> Result<Integration> {
-        components::integrate(&self.linear, estimate)
+        // The prior's variances take much memory for a moment, so they come before the other ranges do.
+        let target = &self.linear.target;
+        if has_variances(target, std::slice::from_ref(&self.hyper)) {
+            target.priors.member(self.hyper.shape()).variances()?;
+        }
+        let integration = components::integrate(&self.linear, estimate)?;
+        let shapes = Vec::from_iter(integration.components.iter().chain([&self.hyper]).map(Hyper::shape));
+        target.priors.release_but(&shapes);
+        Ok(integration)
     }
 
     fn step(&self, centre: &Point, correction: &[f64]) -> Result<Step> {

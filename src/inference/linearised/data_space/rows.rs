@@ -87,7 +87,7 @@ impl<'a> Rows<'a> {
     ) -> Result<Self> {
         let _timer = timing::parallel("sketch of the Jacobian");
         let roots: Vec<f64> = target.row_precisions(hyper.noise()).into_iter().map(f64::sqrt).collect();
-        let split = Split::new(target.priors.member(hyper.shape()), None)?;
+        let split = Split::new(target.priors.member(hyper.shape()))?;
         let jacobian = &Rough(&*prediction.linearisation);
         let stream = Stream { iteration: 2, ..Stream::new(target.seed, Purpose::Probe) };
         // The split leaves out the level and the scalars, so they take the first columns.
@@ -120,21 +120,41 @@ impl<'a> Rows<'a> {
         Ok(dense::product(self.jacobian.transpose(), projected.as_ref().unwrap_or(fields).view()))
     }
 
-    /// Jᵀ·w.
-    pub fn spread(&self, weights: &Mat) -> Result<Mat> {
-        let gradients = dense::product(self.jacobian.view(), weights.view());
+    /// Gradients by the unknowns, from combinations of its own columns.
+    fn by_unknowns(&self, own: Mat) -> Result<Mat> {
         match self.projection {
-            Some(projection) => projection.transposed(&gradients),
-            None => Ok(gradients),
+            Some(projection) => projection.transposed(&own),
+            None => Ok(own),
         }
     }
 
-    /// Some columns of Jᵀ for the unknowns.
-    pub(super) fn gradients(&self, some: Range<usize>) -> Result<Mat> {
-        let gradients = self.jacobian.subcols(some).to_owned();
-        match self.projection {
-            Some(projection) => projection.transposed(&gradients),
-            None => Ok(gradients),
-        }
+    /// Jᵀ·w.
+    pub fn spread(&self, weights: &Mat) -> Result<Mat> {
+        self.by_unknowns(dense::product(self.jacobian.view(), weights.view()))
+    }
+
+    /// Jᵀ, for the unknowns.
+    pub(super) fn gradients(&self) -> Result<Mat> {
+        self.by_unknowns(self.jacobian.clone())
+    }
+
+    /// C times the gradients that some combinations of its own columns stand for. The first of C's two solves undoes a projection.
+    fn covariance_of(&self, split: &Split, own: Mat) -> Result<Mat> {
+        let Some(projection) = self.projection.filter(|projection| projection.is_by(split.prior)) else {
+            return split.covariance(self.by_unknowns(own)?);
+        };
+        let vertices = split.detour.map_or(projection.vertices, |detour| detour.to);
+        let roots = vertices.respond(own.subrows(0..vertices.count()))?;
+        split.respond(split.prior.load_covariance(&vertices.interpolated(&roots, split.shares.len())))
+    }
+
+    /// C·Jᵀ·w.
+    pub(super) fn fields(&self, split: &Split, weights: &Mat) -> Result<Mat> {
+        self.covariance_of(split, dense::product(self.jacobian.view(), weights.view()))
+    }
+
+    /// Some columns of C·Jᵀ.
+    pub(super) fn own_fields(&self, split: &Split, some: Range<usize>) -> Result<Mat> {
+        self.covariance_of(split, self.jacobian.subcols(some).to_owned())
     }
 }

@@ -13,6 +13,7 @@ pub struct Detour<'a> {
 }
 
 /// The prior, conditional on its volume integral.
+#[derive(Clone)]
 pub struct Split<'a> {
     /// Its loads are those of any range.
     pub prior: &'a dyn Prior,
@@ -20,6 +21,8 @@ pub struct Split<'a> {
     /// The weights of the volume average, and how the field follows it.
     pub shares: Vec<f64>,
     pub response: Vec<f64>,
+    /// The covariance of the load with that average.
+    pub load: Mat,
     /// The variance of that average at δ = 1.
     pub level_variance: f64,
 }
@@ -34,14 +37,29 @@ pub fn without(mut x: Mat, along: &[f64], weights: &[f64]) -> Mat {
 }
 
 impl<'a> Split<'a> {
-    pub fn new(prior: &'a dyn Prior, detour: Option<Detour<'a>>) -> Result<Self> {
+    pub fn new(prior: &'a dyn Prior) -> Result<Self> {
         let shares = Mat::of(prior.volumes()).scaled(prior.volumes().iter().sum::<f64>().recip());
-        let whole = Self { prior, detour, shares: Vec::new(), response: Vec::new(), level_variance: 0.0 };
-        let covariances =
-            whole.respond_wholly(prior.load_covariance(&whole.respond_wholly(shares.clone())?))?;
-        let level_variance = covariances.dots(&shares)[0];
+        let load = prior.load_covariance(&prior.respond(shares.clone())?);
+        Self::with_load(prior, None, shares.into_values(), load)
+    }
+
+    fn with_load(
+        prior: &'a dyn Prior,
+        detour: Option<Detour<'a>>,
+        shares: Vec<f64>,
+        load: Mat,
+    ) -> Result<Self> {
+        let whole = Self { prior, detour, shares, load, response: Vec::new(), level_variance: 0.0 };
+        let covariances = whole.respond_wholly(whole.load.clone())?;
+        let level_variance = covariances.weighted_sums(&whole.shares)[0];
         let response = covariances.scaled(level_variance.recip()).into_values();
-        Ok(Self { shares: shares.into_values(), response, level_variance, ..whole })
+        Ok(Self { response, level_variance, ..whole })
+    }
+
+    /// That of another range, whose response to the shares differs from this one's by some values at the vertices.
+    pub fn by_detour(&self, detour: Detour<'a>, change: &Mat) -> Result<Self> {
+        let change = self.prior.load_covariance(&detour.to.interpolated(change, self.load.nrows()));
+        Self::with_load(self.prior, Some(detour), self.shares.clone(), change.plus(1.0, &self.load))
     }
 
     /// The fields of some loads, with their level.
@@ -49,8 +67,9 @@ impl<'a> Split<'a> {
         let Some(Detour { from, to }) = self.detour else { return Ok(self.prior.respond(load)?) };
         let restricted = to.restricted(load.clone());
         let change = to.respond(restricted.clone())?.plus(-1.0, &from.respond(restricted)?);
-        let change = to.interpolated(&change, load.nrows());
-        Ok(self.prior.respond(load)?.plus(1.0, &change))
+        let fields = self.prior.respond(load)?;
+        let change = to.interpolated(&change, fields.nrows());
+        Ok(fields.plus(1.0, &change))
     }
 
     /// The same without their level.

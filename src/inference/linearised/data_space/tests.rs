@@ -141,10 +141,12 @@ fn each_column_is_transported_by_its_own_kernel_and_the_transpose_is_exact() {
 fn exact_variances_are_those_of_the_dense_mixture() {
     for (options, _) in [CASES[0], CASES[1], CASES[2], CASES[6]] {
         let problem = problem(SQUARE, options);
-        let linear = linearise(&problem);
+        let target = problem.target();
+        let centre = problem.prior().mean();
         let components = [hyper(&problem, 1.0), hyper(&problem, 4.0), at_range(0, &hyper(&problem, 0.5))];
-        let kernels = components.each_ref().map(|hyper| linear.kernel(hyper).unwrap());
-        let found = Gaussians::new(&linear.rows, &kernels).mean_variances(&problem.unknowns).unwrap();
+        let prediction = target.linearise(centre, crate::model::Accuracy::uniform(1e-11)).unwrap();
+        let posterior = DataSpace::new(&target, centre, &prediction, &components[0]).unwrap();
+        let found = posterior.variances(&components).unwrap().unwrap();
         let dense = components.map(|hyper| dense_laplace(&problem, problem.prior().mean(), &hyper));
         for (node, found) in found.iter().enumerate() {
             let expected = dense.iter().map(|covariance| covariance[(node, node)]).sum::<f64>() / 3.0;

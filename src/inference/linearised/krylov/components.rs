@@ -15,14 +15,23 @@ const NEGLIGIBLE_SPREAD: f64 = 0.1;
 const SIGMA_POINTS: [[f64; 3]; 4] =
     [[-1.0, 1.0, 1.0], [-1.0, -1.0, -1.0], [1.0, 1.0, -1.0], [1.0, -1.0, 1.0]];
 
+/// The standard deviation of each learned precision.
+type Spreads = [(Precision, f64)];
+
 /// The hyperparameters that lie some standard deviations from the mode: in the range, and in each precision.
-fn displaced(target: &Target, estimate: &Estimate, range: f64, score: &dyn Fn(Precision) -> f64) -> Hyper {
+fn displaced(
+    target: &Target,
+    estimate: &Estimate,
+    spreads: &Spreads,
+    range: f64,
+    score: &dyn Fn(Precision) -> f64,
+) -> Hyper {
     let Estimate { hyper, ridge, .. } = estimate;
     let place = hyper.shape().range;
     let steps = ((range * ridge.spread).round() as i32).clamp(-RANGE_STEPS - place, RANGE_STEPS - place);
     let mut hyper = hyperprior::moved_range(target, hyper, steps, ridge.slope);
-    for precision in hyperprior::learned(target) {
-        hyper.shift(precision, score(precision) * precision.spread(target, estimate));
+    for &(precision, spread) in spreads {
+        hyper.shift(precision, score(precision) * spread);
     }
     hyper
 }
@@ -30,21 +39,21 @@ fn displaced(target: &Target, estimate: &Estimate, range: f64, score: &dyn Fn(Pr
 /// The components are the mode alone if it is sharp, and otherwise four points about it.
 pub fn integrate(target: &Target, estimate: &Estimate) -> Integration {
     let count = estimate.hyper.values().len();
+    let with_spread = |precision: Precision| (precision, precision.spread(target, estimate));
+    let spreads = Vec::from_iter(hyperprior::learned(target).into_iter().map(with_spread));
     let sample = |normals: &[f64]| {
-        displaced(target, estimate, normals[0], &|precision| match precision {
+        displaced(target, estimate, &spreads, normals[0], &|precision| match precision {
             Precision::Prior => normals[1],
             Precision::Noise(group) => normals[2 + group],
         })
     };
     let point = |[range, prior, noise]: [f64; 3]| {
-        displaced(target, estimate, range, &|precision| {
+        displaced(target, estimate, &spreads, range, &|precision| {
             if precision == Precision::Prior { prior } else { noise }
         })
     };
-    let is_sharp = !target.priors.learns_range()
-        && hyperprior::learned(target)
-            .iter()
-            .all(|precision| precision.spread(target, estimate) < NEGLIGIBLE_SPREAD);
+    let is_sharp =
+        !target.priors.learns_range() && spreads.iter().all(|&(_, spread)| spread < NEGLIGIBLE_SPREAD);
     let normals = Stream::new(target.seed, Purpose::Walk).normals(SAMPLES * count, 0..1);
     Integration {
         samples: normals.values().chunks(count).map(sample).collect(),

@@ -3,6 +3,8 @@
 //! It replaces J by the model's local sensitivity. Two kinds of direction escape that, and are deflated: those that the
 //! model is blind to, and those seen by measurements that are not local.
 
+use std::ops::Range;
+
 use super::hessian::Hessian;
 use crate::inference::linearised::Purpose as Use;
 use crate::inference::target::side_by_side::{self, wide};
@@ -10,7 +12,7 @@ use crate::inference::{Result, Target};
 use crate::linalg::deflation::Subspace;
 use crate::linalg::random::{Purpose, Stream};
 use crate::linalg::sparse::{self, Csr};
-use crate::linalg::{self, Mat, View, WIDE, parallel, runs};
+use crate::linalg::{self, Compact, Mat, View, parallel, runs};
 use crate::model::{self, Linearisation, Projection, Unknowns};
 use crate::timing;
 
@@ -21,6 +23,8 @@ const LARGEST_SKETCH: usize = 256;
 /// The draws behind the rough variances come in this many tasks, of this many each.
 const VARIANCE_TASKS: usize = 8;
 const TASK_DRAWS: usize = 96;
+/// More at once would set the peak of the memory.
+const DRAWS_AT_ONCE: usize = 8;
 /// The strengths of the data, and the shares of a node's own variance, that those combine. A regression finds the mix.
 const DATA_STRENGTHS: [f64; 2] = [1.0, 10.0];
 const OWN_SHARES: [f64; 2] = [1.0, 8.0];
@@ -38,8 +42,8 @@ pub struct Preconditioner<'a> {
     own_precisions: Vec<f64>,
 }
 
-/// The directions that neither the local data nor the prior's factor account for.
-fn blind_directions(target: &Target, jacobian: &dyn Linearisation, purpose: Use) -> Mat {
+/// The directions that neither the local data nor the prior's factor account for, with room for some more.
+fn blind_directions(target: &Target, jacobian: &dyn Linearisation, purpose: Use, more: usize) -> Compact {
     let terms = target.priors.terms();
     let (count, trend) = match purpose {
         Use::Step(_) if target.blind.is_some() => (0, 0..0),
@@ -47,16 +51,17 @@ fn blind_directions(target: &Target, jacobian: &dyn Linearisation, purpose: Use)
         Use::Draws => (target.options.blind_for_draws, 1..terms.ncols()),
     };
     let faint = jacobian.structure().map(|known| known.faint_directions(count)).unwrap_or_default();
-    let mut blind = Mat::from_columns(
-        target.dimension(),
-        faint.iter().map(|field| target.unknowns().with_guesses(field)),
-    );
     // If they are placed, they are among the terms.
-    if let Some(known) = target.blind.filter(|_| trend.is_empty() || !target.places_blind()) {
-        blind.append(known.directions.view());
-    }
-    blind.append(target.free_directions().view());
-    blind.append(terms.subcols(trend));
+    let known = target.blind.filter(|_| trend.is_empty() || !target.places_blind());
+    let free = target.free_directions();
+    let others = known.into_iter().flat_map(|known| known.directions.columns()).chain(free.columns());
+    let others = Vec::from_iter(others.chain(trend.map(|index| terms.column(index))));
+    let mut blind = Compact::with_room(target.dimension(), faint.len() + others.len() + more);
+    let faint = faint.into_iter().map(|field| Mat::of(target.unknowns().with_guesses(&field)));
+    let projection = target.projection();
+    faint
+        .chain(others.into_iter().map(Mat::of))
+        .for_each(|direction| blind.append(&projection.apply(direction)));
     blind
 }
 
@@ -88,15 +93,21 @@ impl<'a> Preconditioner<'a> {
         let most = (SKETCH_ENTRIES / dimension).clamp(LEAST_SKETCH, LARGEST_SKETCH);
         let sketched = distant.iter().filter(|&&root| root > 0.0).count().min(most);
         let projection = target.projection();
-        let images_of = |directions: &Mat| {
-            side_by_side::columns(target, jacobian, wide(target, directions.ncols()), &|jacobian, some| {
-                Ok(projection.transposed(hessian.apply(jacobian, &directions.subcols(some).to_owned())?))
-            })
+        let mut directions = blind_directions(target, jacobian, purpose, sketched);
+        let mut images = Compact::with_room(dimension, directions.ncols() + sketched);
+        let mut add_images = |directions: &Compact| {
+            let first = images.ncols();
+            let image = |jacobian: &dyn Linearisation, some: Range<usize>| {
+                let own = directions.subcols(first + some.start..first + some.end);
+                Ok(projection.transposed(hessian.apply(jacobian, &own)?))
+            };
+            let tasks = Vec::from_iter(wide(target, directions.ncols() - first));
+            side_by_side::each(target, jacobian, &tasks, &image, &mut |part| images.append(part))
         };
-        let blind = projection.apply(blind_directions(target, jacobian, purpose));
         let prior = density.prior;
         // The factor takes one thread, and these products do not need it.
-        let (local, blind_images) = parallel::beside(|| prior.preconditioner(&rows), || images_of(&blind));
+        let (local, added) = parallel::beside(|| prior.preconditioner(&rows), || add_images(&directions));
+        added?;
         let this = Self {
             unknowns: target.unknowns(),
             projection,
@@ -108,15 +119,13 @@ impl<'a> Preconditioner<'a> {
         };
 
         let stream = Stream { seed: target.seed, purpose: Purpose::Probe, iteration: 1 };
-        let mut directions =
-            side_by_side::columns(target, jacobian, wide(target, sketched), &|jacobian, some| {
-                Ok(this.apply_local(
-                    jacobian.pull_back(&stream.normals(distant.len(), some).scaled_rows(&distant))?,
-                ))
-            })?;
-        let mut images = images_of(&directions)?;
-        directions.append(blind.view());
-        images.append(blind_images?.view());
+        let seen = |jacobian: &dyn Linearisation, some: Range<usize>| {
+            Ok(this
+                .apply_local(jacobian.pull_back(&stream.normals(distant.len(), some).scaled_rows(&distant))?))
+        };
+        let tasks = Vec::from_iter(wide(target, sketched));
+        side_by_side::each(target, jacobian, &tasks, &seen, &mut |part| directions.append(part))?;
+        add_images(&directions)?;
         Ok(Self { deflated: Subspace::new(directions, images), ..this })
     }
 
@@ -155,7 +164,7 @@ impl<'a> Preconditioner<'a> {
         let Some(draw) = self.local.draw.as_ref().filter(|_| self.is_local) else { return alone.to_vec() };
         let squares = parallel::tasks(VARIANCE_TASKS, |task| {
             let mut sums = vec![0.0; own.len()];
-            for some in runs(task * TASK_DRAWS..(task + 1) * TASK_DRAWS, WIDE) {
+            for some in runs(task * TASK_DRAWS..(task + 1) * TASK_DRAWS, DRAWS_AT_ONCE) {
                 self.projection
                     .apply(draw(Stream::new(seed, Purpose::Surrogate), some))
                     .add_squares_to(&mut sums);
