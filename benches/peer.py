@@ -38,8 +38,9 @@ OVERSAMPLING = 10
 POINTS = 500
 MEAN_TOLERANCE = 0.25
 STD_TOLERANCE = 0.1
-# hIPPYlib finds the mode. The way from there to the mean takes this many draws, shrunk by this factor.
-SHIFT_DRAWS = 32
+# hIPPYlib finds the mode. The way from there to the mean takes this many draws by dimension, which leave
+# a standard error of about half the tolerance. They are shrunk by this factor.
+SHIFT_DRAWS = {2: 128, 3: 32}
 SHRINKAGE = 0.1
 # hIPPYlib takes as many draws as bfr. Where bfr needs none, it takes these, for an error of 6 %.
 DRAWS_BESIDE_EXACT = 150
@@ -106,7 +107,7 @@ def peer_model(problem: Problem) -> Any:
         return (conduction - dolfin.Constant(0) * test) * dolfin.dx(degree=1)
 
     flow = hippylib.PDEVariationalProblem([space] * 3, form, given, zero, is_fwd_linear=True)
-    flow.solver, flow.solver_fwd_inc, flow.solver_adj_inc = Cholesky(), Cholesky(), Cholesky()
+    flow.solver, flow.solver_fwd_inc, flow.solver_adj_inc = (Cholesky(), Cholesky(), Cholesky())
 
     kappa2 = 8 * (2 - dim / 2) / problem.range**2
     unit_variance = 1 / (4 * math.pi * kappa2) if dim == 2 else 1 / (8 * math.pi * math.sqrt(kappa2))
@@ -124,7 +125,17 @@ def peer_model(problem: Problem) -> Any:
     return hippylib.Model(flow, prior, misfit)
 
 
-def mean_of(model: Any, posterior: Any, mode: Any, noise: Any) -> Any:
+def laplace(model: Any, mode: Any, rank: int) -> Any:
+    """The Laplace approximation, with this many directions of the data's Hessian."""
+    prior = model.prior
+    probes = hippylib.MultiVector(mode, rank + OVERSAMPLING)
+    hippylib.parRandom.normal(1.0, probes)
+    hessian = hippylib.ReducedHessian(model, misfit_only=True)
+    values, vectors = hippylib.doublePassG(hessian, prior.R, prior.Rsolver, probes, rank)
+    return hippylib.GaussianLRPosterior(prior, values, vectors)
+
+
+def mean_of(model: Any, posterior: Any, mode: Any, noise: Any, draws: int) -> Any:
     """The posterior mean to second order: a Newton step on the gradient's average over opposite draws."""
 
     def gradient(field: Any) -> Any:
@@ -136,14 +147,25 @@ def mean_of(model: Any, posterior: Any, mode: Any, noise: Any) -> Any:
         model.evalGradientParameter(point, result)
         return result
 
-    bend = gradient(mode) * (-2.0 * SHIFT_DRAWS)
-    of_prior, draw, shift = mode.copy(), mode.copy(), mode.copy()
-    for _ in range(SHIFT_DRAWS):
+    def informed_part(draw: Any) -> Any:
+        pull, part = mode.copy(), mode.copy()
+        model.prior.R.mult(draw, pull)
+        part.zero()
+        posterior.U.reduce(part, posterior.U.dot_v(pull))
+        return part
+
+    at_mode = gradient(mode)
+    of_prior, draw, bend, shift = mode.copy(), mode.copy(), mode.copy(), mode.copy()
+    bend.zero()
+    for _ in range(draws):
         hippylib.parRandom.normal(1.0, noise)
         posterior.sample(noise, of_prior, draw, add_mean=False)
-        bend += gradient(mode + draw * SHRINKAGE) + gradient(mode - draw * SHRINKAGE)
+        # The two parts are independent, so their mixed terms vanish on average, and would only add noise.
+        informed = informed_part(draw)
+        for part in (informed, draw - informed):
+            bend += gradient(mode + part * SHRINKAGE) + gradient(mode - part * SHRINKAGE) - at_mode * 2.0
     posterior.Hlr.solve(shift, bend)
-    return mode - shift / (2 * SHIFT_DRAWS * SHRINKAGE**2)
+    return mode - shift / (2 * draws * SHRINKAGE**2)
 
 
 def run_peer(problem: Problem, points: Any, draws: int) -> Answer:
@@ -158,12 +180,7 @@ def run_peer(problem: Problem, points: Any, draws: int) -> Answer:
     mode = solution[hippylib.PARAMETER]
 
     model.setPointForHessianEvaluations(solution, gauss_newton_approx=True)
-    rank = RANK[len(problem.cells)]
-    probes = hippylib.MultiVector(mode, rank + OVERSAMPLING)
-    hippylib.parRandom.normal(1.0, probes)
-    hessian = hippylib.ReducedHessian(model, misfit_only=True)
-    values, vectors = hippylib.doublePassG(hessian, prior.R, prior.Rsolver, probes, rank)
-    posterior = hippylib.GaussianLRPosterior(prior, values, vectors)
+    posterior = laplace(model, mode, RANK[len(problem.cells)])
 
     observe = hippylib.assemblePointwiseObservation(prior.Vh, points)
     noise = dolfin.Vector()
@@ -175,7 +192,10 @@ def run_peer(problem: Problem, points: Any, draws: int) -> Answer:
         posterior.sample(noise, of_prior, draw, add_mean=False)
         squares += (observe * draw).get_local() ** 2
     seconds = time.process_time() - started
-    mean = mean_of(model, posterior, mode, noise)
+    # The way to the mean is not timed. It needs all the directions that the data see, since one that the rank
+    # leaves out is too wide in the draws, and is not held back in the step either.
+    whole = laplace(model, mode, len(problem.table) - OVERSAMPLING)
+    mean = mean_of(model, whole, mode, noise, SHIFT_DRAWS[len(problem.cells)])
     return Answer((observe * mean).get_local(), np.sqrt(squares / draws), seconds, draws)
 
 
