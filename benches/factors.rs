@@ -12,7 +12,7 @@ use bfr::linalg::triangular::Lower;
 use bfr::linalg::{self, Batch, LANES, Lanes, dense, ordering};
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::perm::PermRef;
-use faer::sparse::linalg::cholesky::{SymmetricOrdering, factorize_symbolic_cholesky};
+use faer::sparse::linalg::cholesky::{LltRef, SymmetricOrdering, factorize_symbolic_cholesky};
 use faer::sparse::linalg::{matmul, triangular_solve};
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Accum, Conj, Mat, Par, Side};
@@ -113,8 +113,8 @@ fn sparse_product(name: &str, matrix: &Csr) {
     );
 }
 
-/// Solves with a Cholesky factor in double precision, which has the same order in both.
-fn substitution(name: &str, matrix: &Csr) -> Result<()> {
+/// Makes a Cholesky factor in double precision, which has the same order in both, and solves with it.
+fn cholesky(name: &str, matrix: &Csr) -> Result<()> {
     let size = matrix.rows();
     let starts: Vec<u32> = matrix.proper_indptr().iter().map(|&start| start as u32).collect();
     let pattern = SymbolicSparseColMatRef::new_checked(size, size, &starts, None, matrix.indices());
@@ -128,16 +128,21 @@ fn substitution(name: &str, matrix: &Csr) -> Result<()> {
     let stack = MemStack::new(&mut scratch);
     let mut values = vec![0.0; symbolic.len_val()];
     let lower = SparseColMatRef::new(pattern, matrix.data());
-    let theirs = symbolic.factorize_numeric_llt(
-        &mut values,
-        lower,
-        Side::Lower,
-        Default::default(),
-        Par::Seq,
-        stack,
-        Default::default(),
-    )?;
-    let ours = Cholesky::new(matrix, &analyse(matrix, None)?)?;
+    let mut factorise = || {
+        let (rule, settings) = Default::default();
+        symbolic
+            .factorize_numeric_llt(&mut values, lower, Side::Lower, rule, Par::Seq, stack, settings)
+            .map(drop)
+    };
+    factorise()?;
+    let analysis = analyse(matrix, None)?;
+    report(
+        &format!("a sparse factor, {name}"),
+        seconds(|| Cholesky::new(matrix, &analysis)),
+        seconds(factorise),
+    );
+    let theirs = LltRef::new(&symbolic, &values);
+    let ours = Cholesky::new(matrix, &analysis)?;
     for width in [1, LANES, linalg::WIDE] {
         report(
             &format!("substitution for {width} columns, {name}"),
@@ -223,8 +228,8 @@ fn main() -> Result<()> {
     let baseline = run("configs/paper/baseline.toml", &["mesh.refinement=3", "inference.iterations=5"])?;
     sparse_product("baseline", &matrix_on_mesh(&baseline)?);
     let square = run("configs/quickstart.toml", &["mesh.dimension=2", "mesh.refinement=5"])?;
-    substitution("two dimensions", &matrix_on_mesh(&square)?)?;
-    substitution("three dimensions", &matrix_on_mesh(&run("configs/quickstart.toml", &[])?)?)?;
+    cholesky("two dimensions", &matrix_on_mesh(&square)?)?;
+    cholesky("three dimensions", &matrix_on_mesh(&run("configs/quickstart.toml", &[])?)?)?;
     tall_products();
     triangular_solves(&baseline)
 }

@@ -98,7 +98,7 @@ impl Space {
     }
 
     pub fn analysis(&self, grid: Grid) -> Result<&Arc<Analysis>, SolveError> {
-        let analyse = || Analysis::new(&self.assembly(grid).pattern, Some(self.dissection(grid)?.to_vec()));
+        let analyse = || Analysis::new(&self.assembly(grid).pattern, self.dissection(grid)?).map(Arc::new);
         try_shared(&self.pattern(grid).analysis, analyse)
     }
 

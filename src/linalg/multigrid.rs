@@ -57,7 +57,7 @@ impl Multigrid {
             levels.push(Level { jacobi: scaled_jacobi(&matrix), matrix, prolongation, restriction });
             matrix = coarse;
         }
-        let _timer = timing::serial("coarse factorisation");
+        let _timer = timing::parallel("coarse factorisation");
         let coarsest =
             Cholesky::new(&matrix, &analyse(&matrix, previous.map(|previous| &previous.coarsest.analysis))?)?;
         Ok(Self { levels, coarsest_matrix: matrix, coarsest })

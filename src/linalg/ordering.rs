@@ -68,16 +68,36 @@ pub fn inverse(order: &[u32]) -> Vec<u32> {
     positions
 }
 
-/// An order of a forest in which every subtree is a run that ends with its root. A root's parent is negative.
-pub fn postorder(parents: &[i32]) -> Vec<u32> {
-    let size = parents.len();
-    let keys: Vec<u32> = parents.iter().map(|&parent| u32::try_from(parent).unwrap_or(size as u32)).collect();
-    let children = Lists::positions(&keys, size + 1);
+/// The parent of each row of the Cholesky factor in some order: the first row below it in its column. A root has the graph's size.
+fn elimination_tree(graph: &Lists, order: &[u32]) -> Vec<u32> {
+    let none = order.len() as u32;
+    let positions = inverse(order);
+    let mut parents = vec![none; order.len()];
+    // A short cut from each row towards the root of its subtree so far.
+    let mut ancestors = parents.clone();
+    for (row, &vertex) in (0..).zip(order) {
+        for mut earlier in graph.list(vertex as usize).iter().map(|&other| positions[other as usize]) {
+            while earlier < row {
+                let next = std::mem::replace(&mut ancestors[earlier as usize], row);
+                if next == none {
+                    parents[earlier as usize] = row;
+                }
+                earlier = next;
+            }
+        }
+    }
+    parents
+}
+
+/// An order of elimination with the same fill, in which every subtree of the factor is a run that ends with its root.
+pub fn postorder(graph: &Lists, given: &[u32]) -> Vec<u32> {
+    let size = given.len();
+    let children = Lists::positions(&elimination_tree(graph, given), size + 1);
     let mut pending = children.list(size).to_vec();
     let mut order = Vec::with_capacity(size);
-    while let Some(vertex) = pending.pop() {
-        order.push(vertex);
-        pending.extend(children.list(vertex as usize));
+    while let Some(row) = pending.pop() {
+        order.push(given[row as usize]);
+        pending.extend(children.list(row as usize));
     }
     order.reverse();
     order

@@ -3,8 +3,8 @@
 //! Most supernodes are far too small for a matrix product to pay. So the vectors lie side by side in registers, and the factor is
 //! stored in the order in which it is read: in groups of four rows, and column by column within each group.
 //!
-//! Each of the factor's [`branches`] has its own part of the vectors, with a copy of the later rows that it reaches. So those of one
-//! depth go side by side.
+//! Each of the factor's [branches](Branch) has its own part of the vectors, with a copy of the later rows that it reaches. So the forks
+//! of a branch go side by side.
 
 use std::ops::{AddAssign, Range};
 
@@ -12,8 +12,9 @@ use bytemuck::Pod;
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x8, f64x4};
 
+use super::branches::{Branch, Tree};
 use super::simd::{Vector, prefetch, unroll, vectorized};
-use super::{Lanes, branches, parallel};
+use super::{Lanes, parallel};
 
 const GROUP: usize = 4;
 /// How many columns of a group ahead the factor is fetched, since a large one is read from memory, and backwards too.
@@ -72,13 +73,13 @@ pub enum Sweeps {
     Backward,
 }
 
-#[derive(Clone, Default)]
 struct Panel {
     /// Among the rows of its part.
     columns: Range<usize>,
     /// Its groups of rows: first those of its own columns, and then those below.
     groups: Range<usize>,
-    entries: Range<usize>,
+    /// Among the entries of its part.
+    first_entry: usize,
 }
 
 impl Panel {
@@ -91,135 +92,165 @@ impl Panel {
     fn group(&self, index: usize) -> (usize, usize) {
         let triangular = index.min(self.own_groups());
         let before = GROUP * triangular * (triangular + 1) / 2 + (index - triangular) * self.columns.len();
-        (self.columns.len().min(GROUP * index), self.entries.start + before)
+        (self.columns.len().min(GROUP * index), self.first_entry + before)
+    }
+
+    fn end_of_entries(&self) -> usize {
+        self.group(self.groups.len()).1
     }
 }
 
-/// The panels of one branch, and its rows of the vectors: those of its own columns, a spare one, and then the copies.
+/// The panels of one branch. Its rows of the vectors are those of its own columns, a spare one, the copies, and then its forks' rows.
 struct Part {
-    panels: Vec<u32>,
-    rows: Range<usize>,
-    depth: usize,
-    /// The row that each copy is of, in the part of the branch that it grows from.
-    originals: Vec<usize>,
-}
-
-impl Part {
-    /// The place of each copy, with that of its original.
-    fn copies(&self) -> impl Iterator<Item = (usize, usize)> {
-        (self.rows.end - self.originals.len()..).zip(self.originals.iter().copied())
-    }
+    panels: Vec<Panel>,
+    /// The first copy, and the end of all its rows.
+    first_copy: usize,
+    height: usize,
+    /// The place of each copy that its forks have, with that of the original.
+    copies: Vec<(usize, usize)>,
 }
 
 /// Where the entries of any factor of one pattern lie.
 pub struct Layout {
-    panels: Vec<Panel>,
     /// Among the rows of their part. A group that is not full is filled with the spare one.
     rows: Vec<[u32; GROUP]>,
-    /// By depth.
-    parts: Vec<Part>,
+    trunk: Tree<Part>,
 }
 
 /// The entries of a factor: negated, and with reciprocals on the diagonal.
-pub struct Entries<T>(Vec<[T; GROUP]>);
+pub type Entries<T> = Tree<Vec<[T; GROUP]>>;
 
-impl Layout {
-    /// From each supernode's columns, and its rows below them. Also returns the place in the vectors of each of the factor's rows.
-    pub fn new(supernodes: &[(Range<usize>, &[u32])]) -> (Self, Vec<u32>) {
-        let owners = Vec::from_iter(
-            supernodes.iter().enumerate().flat_map(|(index, own)| own.0.clone().map(move |_| index)),
-        );
-        let parents =
-            Vec::from_iter(supernodes.iter().map(|own| own.1.first().map(|&row| owners[row as usize])));
-        let entries =
-            Vec::from_iter(supernodes.iter().map(|(own, below)| own.len() * (own.len() / 2 + below.len())));
-        let branches = branches::cut(&parents, &entries);
+/// A supernode's columns of a factor, each `stride` after the last. What lies above the diagonal means nothing.
+#[derive(Clone, Copy)]
+pub struct Columns<'a, T> {
+    pub values: &'a [T],
+    pub stride: usize,
+    pub width: usize,
+    pub height: usize,
+}
 
-        let mut layout =
-            Self { panels: vec![Panel::default(); supernodes.len()], rows: Vec::new(), parts: Vec::new() };
-        let mut places = vec![0; owners.len()];
-        // For each part, the index there of each of the factor's rows that it has.
-        let mut all_indices: Vec<Vec<u32>> = Vec::new();
-        for branch in &branches {
-            let first = layout.height();
-            let own = Vec::from_iter(branch.supernodes.iter().flat_map(|&index| supernodes[index].0.clone()));
-            let copied = branch.supernodes.last().map_or(&[][..], |&root| supernodes[root].1);
-            let spare = own.len() as u32;
-            let mut indices = vec![spare; owners.len()];
-            for (index, &row) in (0..).zip(&own) {
-                indices[row] = index;
-                places[row] = first as u32 + index;
-            }
-            (spare + 1..).zip(copied).for_each(|(index, &row)| indices[row as usize] = index);
-            for &index in &branch.supernodes {
-                let (columns, below) = &supernodes[index];
-                layout.panels[index] = layout.add_groups(columns.clone(), below, &indices, spare);
-            }
-            let originals = branch.parent.into_iter().flat_map(|parent| {
-                let (start, indices) = (layout.parts[parent].rows.start, &all_indices[parent]);
-                copied.iter().map(move |&row| start + indices[row as usize] as usize)
-            });
-            layout.parts.push(Part {
-                panels: branch.supernodes.iter().map(|&index| index as u32).collect(),
-                rows: first..first + own.len() + 1 + copied.len(),
-                depth: branch.depth,
-                originals: originals.collect(),
-            });
-            all_indices.push(indices);
-        }
-        let mut end = 0;
-        for panel in &mut layout.panels {
-            panel.entries = end..end;
-            end = panel.group(panel.groups.len()).1;
-            panel.entries.end = end;
-        }
-        (layout, places)
+/// How many [`Entries`] a supernode has.
+pub fn entry_count(width: usize, height: usize) -> usize {
+    let groups = 0..width.div_ceil(GROUP) + (height - width).div_ceil(GROUP);
+    Panel { columns: 0..width, groups, first_entry: 0 }.end_of_entries()
+}
+
+/// Appends a supernode to the [`Entries`] of their branch.
+pub fn arrange<T: Precision>(
+    Columns { values, stride, width, height }: Columns<T>,
+    entries: &mut Vec<[T; GROUP]>,
+) {
+    let own = (0..width).step_by(GROUP).map(|first| (first, width));
+    for (first, end) in own.chain((width..height).step_by(GROUP).map(|first| (first, height))) {
+        let entry = |row: usize, column: usize| match row.cmp(&column) {
+            _ if row >= end => T::default(),
+            std::cmp::Ordering::Less => T::default(),
+            std::cmp::Ordering::Equal => T::of(values[column * stride + row].into().recip()),
+            std::cmp::Ordering::Greater => T::of(-values[column * stride + row].into()),
+        };
+        let columns = if first < width { first + GROUP } else { width };
+        // Most lie wholly below the diagonal.
+        let plain = if first + GROUP <= end { first.min(width) } else { 0 };
+        entries.extend((0..plain).map(|column| {
+            let group = &values[column * stride + first..][..GROUP];
+            let negated = |i: usize| T::of(-group[i].into());
+            [negated(0), negated(1), negated(2), negated(3)]
+        }));
+        entries.extend((plain..columns).map(|column| {
+            [
+                entry(first, column),
+                entry(first + 1, column),
+                entry(first + 2, column),
+                entry(first + 3, column),
+            ]
+        }));
+    }
+}
+
+/// Makes a [`Layout`].
+struct Planner<'a> {
+    supernodes: &'a [(Range<usize>, &'a [u32])],
+    rows: Vec<[u32; GROUP]>,
+    places: Vec<u32>,
+}
+
+impl<'a> Planner<'a> {
+    /// The later rows that a branch reaches.
+    fn copied(&self, branch: &Branch) -> &'a [u32] {
+        branch.own.last().map_or(&[], |&root| self.supernodes[root].1)
     }
 
-    /// Those of a supernode, given the index of each row in its part. Its panel has no entries yet.
-    fn add_groups(&mut self, columns: Range<usize>, below: &[u32], indices: &[u32], spare: u32) -> Panel {
+    /// For a branch whose rows of the vectors begin at `first`.
+    fn part(&mut self, branch: &Branch, first: usize) -> Tree<Part> {
+        let own = Vec::from_iter(branch.own.iter().flat_map(|&index| self.supernodes[index].0.clone()));
+        let spare = own.len() as u32;
+        // The index in this part of each of the factor's rows that it has.
+        let mut indices = vec![spare; self.places.len()];
+        for (index, &row) in (0..).zip(&own) {
+            indices[row] = index;
+            self.places[row] = first as u32 + index;
+        }
+        (spare + 1..).zip(self.copied(branch)).for_each(|(index, &row)| indices[row as usize] = index);
+        let mut panels: Vec<Panel> = Vec::with_capacity(branch.own.len());
+        for &index in &branch.own {
+            let first_entry = panels.last().map_or(0, Panel::end_of_entries);
+            panels.push(self.panel(index, first_entry, &indices, spare));
+        }
+        let first_copy = own.len() + 1;
+        let mut part =
+            Part { panels, first_copy, height: first_copy + self.copied(branch).len(), copies: Vec::new() };
+        let mut forks = Vec::new();
+        for fork in &branch.forks {
+            let made = self.part(fork, first + part.height);
+            let originals = self.copied(fork).iter().map(|&row| indices[row as usize] as usize);
+            part.copies.extend((part.height + made.own.first_copy..).zip(originals));
+            part.height += made.own.height;
+            forks.push(made);
+        }
+        Tree { own: part, forks }
+    }
+
+    fn panel(&mut self, supernode: usize, first_entry: usize, indices: &[u32], spare: u32) -> Panel {
+        let (columns, below) = &self.supernodes[supernode];
         let first = self.rows.len();
         let own = Vec::from_iter(columns.start as u32..columns.end as u32);
         let filled =
             |rows: &[u32]| std::array::from_fn(|i| rows.get(i).map_or(spare, |&row| indices[row as usize]));
         self.rows.extend(own.chunks(GROUP).chain(below.chunks(GROUP)).map(filled));
         let start = indices[columns.start] as usize;
-        Panel { columns: start..start + columns.len(), groups: first..self.rows.len(), entries: 0..0 }
+        Panel { columns: start..start + columns.len(), groups: first..self.rows.len(), first_entry }
     }
+}
 
-    /// `dense` gives a supernode's entries column by column, with the square on the diagonal in full. `None` without the memory.
-    pub fn arrange<'a, T: Precision>(&self, dense: impl Fn(usize) -> &'a [T]) -> Option<Entries<T>> {
-        let mut entries = Vec::new();
-        entries.try_reserve_exact(self.panels.last().map_or(0, |last| last.entries.end)).ok()?;
-        for (index, panel) in self.panels.iter().enumerate() {
-            let values = dense(index);
-            let width = panel.columns.len();
-            let height = values.len() / width;
-            let own = (0..width).step_by(GROUP).map(|first| (first, width));
-            for (first, end) in own.chain((width..height).step_by(GROUP).map(|first| (first, height))) {
-                let entry = |row: usize, column: usize| match row.cmp(&column) {
-                    _ if row >= end => T::default(),
-                    std::cmp::Ordering::Less => T::default(),
-                    std::cmp::Ordering::Equal => T::of(values[column * height + row].into().recip()),
-                    std::cmp::Ordering::Greater => T::of(-values[column * height + row].into()),
-                };
-                let columns = if first < width { first + GROUP } else { width };
-                // Most lie wholly below the diagonal.
-                let plain = if first + GROUP <= end { first.min(width) } else { 0 };
-                entries.extend(values[first..].chunks(height).take(plain).map(|column| {
-                    let negated = |i: usize| T::of(-column[i].into());
-                    [negated(0), negated(1), negated(2), negated(3)]
-                }));
-                entries
-                    .extend((plain..columns).map(|column| std::array::from_fn(|i| entry(first + i, column))));
-            }
-        }
-        Some(Entries(entries))
+/// Does some work for each fork of a part, side by side. It gets that fork's index, and its rows of each block of vectors.
+fn for_forks<R: Send>(
+    part: &Tree<Part>,
+    blocks: &mut [&mut [R]],
+    work: impl Fn(usize, &mut [&mut [R]]) + Sync,
+) {
+    if part.forks.is_empty() {
+        return;
+    }
+    let heights = part.forks.iter().map(|fork| fork.own.height);
+    let first = part.own.height - heights.clone().sum::<usize>();
+    let mut rests = Vec::from_iter(blocks.iter_mut().map(|block| &mut block[first..]));
+    let next =
+        |height: usize| Vec::from_iter(rests.iter_mut().filter_map(|rest| rest.split_off_mut(..height)));
+    parallel::each(heights.map(next), |fork, mut blocks| work(fork, &mut blocks));
+}
+
+impl Layout {
+    /// From each supernode's columns, and its rows below them. Also returns the place in the vectors of each of the factor's rows.
+    pub fn new(supernodes: &[(Range<usize>, &[u32])], trunk: &Branch) -> (Self, Vec<u32>) {
+        let size = supernodes.last().map_or(0, |(columns, _)| columns.end);
+        let mut planner = Planner { supernodes, rows: Vec::new(), places: vec![0; size] };
+        let trunk = planner.part(trunk, 0);
+        (Self { rows: planner.rows, trunk }, planner.places)
     }
 
     /// The rows of the vectors that it substitutes in, the spare ones and the copies included.
     pub fn height(&self) -> usize {
-        self.parts.last().map_or(0, |last| last.rows.end)
+        self.trunk.own.height
     }
 
     /// `x` holds blocks of vectors end to end, each row by row with `N` registers in a row. It is zero but for the factor's own rows.
@@ -229,47 +260,28 @@ impl Layout {
         sweeps: Sweeps,
         x: &mut [[Lanes; N]],
     ) {
-        let levels = || self.parts.chunk_by(|a, b| a.depth == b.depth);
-        for level in levels().rev().filter(|_| sweeps == Sweeps::Both) {
-            parallel::each(self.blocks(level, x), |part, mut blocks| {
-                self.forward(&level[part], entries, &mut blocks)
-            });
-            for x in x.chunks_exact_mut(self.height()) {
-                for (copy, original) in level.iter().flat_map(Part::copies) {
-                    let added = x[copy];
-                    let sums: &mut [T] = bytemuck::cast_slice_mut(&mut x[original]);
-                    sums.iter_mut().zip(bytemuck::cast_slice(&added)).for_each(|(sum, &added)| *sum += added);
-                }
-            }
+        let mut blocks = Vec::from_iter(x.chunks_exact_mut(self.height()));
+        if sweeps == Sweeps::Both {
+            self.forward(&self.trunk, entries, &mut blocks);
         }
-        for level in levels() {
-            for x in x.chunks_exact_mut(self.height()) {
-                level.iter().flat_map(Part::copies).for_each(|(copy, original)| x[copy] = x[original]);
-            }
-            parallel::each(self.blocks(level, x), |part, mut blocks| {
-                self.backward(&level[part], entries, &mut blocks)
-            });
-        }
-    }
-
-    /// For each of some adjacent parts, its rows of each block.
-    fn blocks<'x, R>(&self, parts: &[Part], x: &'x mut [R]) -> Vec<Vec<&'x mut [R]>> {
-        let mut rests =
-            Vec::from_iter(x.chunks_exact_mut(self.height()).map(|block| &mut block[parts[0].rows.start..]));
-        let of_part = |part: &Part| {
-            Vec::from_iter(rests.iter_mut().filter_map(|rest| rest.split_off_mut(..part.rows.len())))
-        };
-        parts.iter().map(of_part).collect()
+        self.backward(&self.trunk, entries, &mut blocks);
     }
 
     fn forward<T: Precision, const N: usize>(
         &self,
-        part: &Part,
-        Entries(entries): &Entries<T>,
+        part: &Tree<Part>,
+        Tree { own: entries, forks }: &Entries<T>,
         blocks: &mut [&mut [[Lanes; N]]],
     ) {
-        vectorized!(simd => for &panel in &part.panels {
-            let panel = &self.panels[panel as usize];
+        for_forks(part, blocks, |fork, blocks| self.forward(&part.forks[fork], &forks[fork], blocks));
+        for x in blocks.iter_mut() {
+            for &(copy, original) in &part.own.copies {
+                let added = x[copy];
+                let sums: &mut [T] = bytemuck::cast_slice_mut(&mut x[original]);
+                sums.iter_mut().zip(bytemuck::cast_slice(&added)).for_each(|(sum, &added)| *sum += added);
+            }
+        }
+        vectorized!(simd => for panel in &part.own.panels {
             for x in blocks.iter_mut() {
                 let x = &mut **x;
                 for (index, rows) in self.rows[panel.groups.clone()].iter().enumerate() {
@@ -287,12 +299,11 @@ impl Layout {
 
     fn backward<T: Precision, const N: usize>(
         &self,
-        part: &Part,
-        Entries(entries): &Entries<T>,
+        part: &Tree<Part>,
+        Tree { own: entries, forks }: &Entries<T>,
         blocks: &mut [&mut [[Lanes; N]]],
     ) {
-        vectorized!(simd => for &panel in part.panels.iter().rev() {
-            let panel = &self.panels[panel as usize];
+        vectorized!(simd => for panel in part.own.panels.iter().rev() {
             for x in blocks.iter_mut() {
                 let x = &mut **x;
                 for (index, rows) in self.rows[panel.groups.clone()].iter().enumerate().rev() {
@@ -306,6 +317,10 @@ impl Layout {
                 }
             }
         });
+        for x in blocks.iter_mut() {
+            part.own.copies.iter().for_each(|&(copy, original)| x[copy] = x[original]);
+        }
+        for_forks(part, blocks, |fork, blocks| self.backward(&part.forks[fork], &forks[fork], blocks));
     }
 }
 

@@ -184,6 +184,21 @@ fn a_factor_of_several_branches_solves_and_colours() {
     assert_close(&factor.solve(sparse::product(&square, &x)), &x, 1e-11);
     let draws = factor.colour(x.clone());
     assert!(relative_distance(&draws.dots(&sparse::product(&square, &draws)), &x.dots(&x)) < 1e-11);
+    assert_close(
+        &Cholesky::single(&square, &analysis).unwrap().solve(sparse::product(&square, &x)),
+        &x,
+        1e-2,
+    );
+    let some = Vec::from_iter((0..square.rows()).step_by(15_601));
+    let units = Mat::picks(square.rows(), &some);
+    let diagonal = Mat::of(selected::inverse_diagonal(&square, &analysis).unwrap());
+    assert!(
+        relative_distance(diagonal.select_rows(&some).values(), &factor.solve(units.clone()).dots(&units))
+            < 1e-11
+    );
+    // Only the longest waves have a negative energy, so only the last and largest fronts meet a negative pivot.
+    let lowered = square.map(|&entry| if entry > 0.0 { entry * (1.0 - 1e-4) } else { entry });
+    assert!(matches!(Cholesky::new(&lowered, &analysis), Err(SolveError::NotPositiveDefinite)));
 }
 
 #[test]

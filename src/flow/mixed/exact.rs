@@ -3,6 +3,8 @@
 //! Each pressure is eliminated after all the velocities that it acts on. Every leading block is then a flow problem of
 //! its own, so no pivot is zero.
 
+use std::sync::Arc;
+
 use super::operator::Operator;
 use super::state::State;
 use crate::fem::Space;
@@ -132,7 +134,7 @@ impl Exact {
         let pattern =
             Lists::from_fn(rows.len(), |index, list| list.extend(rows[index].iter().map(|entry| entry.0)));
         let entries: Vec<Lanes> = rows.into_iter().flatten().map(|entry| entry.1).collect();
-        let analysis = Analysis::new(&pattern, Some(order(space, &neighbours, &transposed)?))?;
+        let analysis = Arc::new(Analysis::new(&pattern, &order(space, &neighbours, &transposed)?)?);
         Ok(Self { factor: LaneFactor::new(&pattern, &entries, &analysis)?, pattern, entries })
     }
 

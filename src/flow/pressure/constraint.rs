@@ -76,7 +76,7 @@ impl Constraint {
                     .iter()
                     .copied()
                     .chain(space.node_count() as u32..index.len() as u32);
-                Analysis::new(&assembly.pattern, Some(nodes.filter_map(row_of).collect()))
+                Analysis::new(&assembly.pattern, &Vec::from_iter(nodes.filter_map(row_of))).map(Arc::new)
             };
             Sparsity { analysis: self.is_analysed().then(analyse).and_then(Result::ok), assembly }
         })

@@ -30,6 +30,14 @@ pub enum Use {
     Often,
 }
 
+/// Finds the order of the factors on the vertices, if there will be any. That is serial, and so best done beside other work.
+pub fn order_vertices(space: &Space) {
+    if space.vertex_count() <= FACTORED_OFTEN[space.dim() - 2] {
+        // A failure is met again by whatever needs the order.
+        space.dissection(Grid::Vertices).ok();
+    }
+}
+
 /// The parts that do not depend on the field.
 pub struct Levels {
     pub cells: CellInverses,
@@ -156,13 +164,14 @@ impl Levels {
         {
             return Multigrid::new(matrix, 0, None);
         }
-        let _timer = timing::serial("coarse factorisation");
+        let _timer = timing::parallel("coarse factorisation");
         let analysis = parallel::try_shared(&self.analysis, || {
             let bores = space.vertex_count() as u32..matrix.rows() as u32;
             Analysis::new(
                 &self.assembly.pattern,
-                Some(space.dissection(Grid::Vertices)?.iter().copied().chain(bores).collect()),
+                &Vec::from_iter(space.dissection(Grid::Vertices)?.iter().copied().chain(bores)),
             )
+            .map(Arc::new)
         })?;
         if analysis.entries() > SINGLE_PRECISION_ENTRIES
             && rounded.error() <= SINGLE_PRECISION_ERROR

@@ -30,7 +30,7 @@ mod terms;
 mod tests;
 mod two_level;
 
-pub use levels::Use;
+pub use levels::{Use, order_vertices};
 pub use model::PressureFlow;
 pub use plan::Question;
 

@@ -1,10 +1,13 @@
-//! Dense and sparse products and factors, by `faer`. No other module names that crate.
+//! Dense and sparse products and factors, whose dense work `faer` does. No other module names that crate.
 //!
-//! Nothing here is generic, so `faer`'s code is compiled once, and an edit elsewhere does not compile it again. Each call
+//! Its interface is not generic, so `faer`'s code is compiled once, and an edit elsewhere does not compile it again. Each call
 //! of it runs on one thread. Work is cut into tasks by its sizes alone, so no result depends on the threads.
 
+mod analysis;
 pub mod cholesky;
 pub mod dense;
+mod front;
+mod frontal;
 pub mod selected;
 
 use faer::Par;

@@ -56,7 +56,7 @@ impl<'a> Linear<'a> {
             || self.slices.borrow().get(&shape).is_some_and(|slice| slice.split.detour.is_none())
     }
 
-    /// Makes the slices that some shapes lack. A prior's first solve factors it on one thread, so those go side by side.
+    /// Makes the slices that some shapes lack. Each needs a factor that may be too small to share, so they go side by side.
     pub(super) fn prepare(&self, shapes: &[Shape]) -> Result<()> {
         let Self { target: Target { priors, .. }, rows, origin, .. } = self;
         let missing: Vec<Shape> =

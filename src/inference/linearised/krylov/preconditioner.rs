@@ -105,7 +105,7 @@ impl<'a> Preconditioner<'a> {
             side_by_side::each(target, jacobian, &tasks, &image, &mut |part| images.append(part))
         };
         let prior = density.prior;
-        // The factor takes one thread, and these products do not need it.
+        // Much of the factor's set-up is serial, and these products do not need it.
         let (local, added) = parallel::beside(|| prior.preconditioner(&rows), || add_images(&directions));
         added?;
         let this = Self {
