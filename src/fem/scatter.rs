@@ -25,8 +25,8 @@ pub struct Scatter {
     owned_starts: Vec<usize>,
     /// For each chunk, the unknowns behind its ghost slots.
     ghosts: Lists,
-    /// For each chunk, the positions in `ghosts` of the unknowns that it owns.
-    incoming: Lists,
+    /// Each ghost slot's unknown and its position in `ghosts`, in the order of the unknowns. So they are collected in one sweep.
+    incoming: Vec<[u32; 2]>,
 }
 
 /// The unknowns of some adjacent cells, in the order of their slots.
@@ -148,8 +148,9 @@ impl Scatter {
             owned_starts.push(end);
             ghosts.starts.push(ghosts.items.len());
         }
-        let owner = |&index: &u32| owned_starts.partition_point(|&start| start <= index as usize) as u32 - 1;
-        let incoming = Lists::positions(&ghosts.items.iter().map(owner).collect::<Vec<_>>(), ghosts.count());
+        let mut incoming =
+            Vec::from_iter(ghosts.items.iter().zip(0..).map(|(&unknown, slot)| [unknown, slot]));
+        incoming.sort_unstable();
         Self { per_cell, chunk_cells, slots, owned_starts, ghosts, incoming }
     }
 
@@ -180,8 +181,10 @@ impl Scatter {
     /// Adds what the ghost slots of all chunks hold for the unknowns that some chunks own.
     pub fn collect<V: Copy + AddAssign>(&self, chunks: Range<usize>, ghosts: &[V], owned: &mut [V]) {
         let first = self.owned_starts[chunks.start];
-        for &ghost in chunks.flat_map(|chunk| self.incoming.list(chunk)) {
-            owned[self.ghosts.items[ghost as usize] as usize - first] += ghosts[ghost as usize];
+        let place =
+            |chunk: usize| self.incoming.partition_point(|own| (own[0] as usize) < self.owned_starts[chunk]);
+        for &[unknown, slot] in &self.incoming[place(chunks.start)..place(chunks.end)] {
+            owned[unknown as usize - first] += ghosts[slot as usize];
         }
     }
 

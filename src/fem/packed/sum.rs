@@ -1,16 +1,21 @@
 //! The sum of a kernel over all cells, for each column of a matrix.
 
+use std::cell::Cell;
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Simd, f64x4};
+
 use super::interleaved::{COLUMNS, Interleaved};
 use super::{Kernel, PACK, Pack};
 use crate::fem::Space;
 use crate::fem::scatter::Chunk;
-use crate::linalg::simd::vectorized;
-use crate::linalg::{Mat, parallel, runs};
+use crate::linalg::simd::{unroll, vectorized};
+use crate::linalg::{LANES, Mat, parallel, runs};
 
 /// A task has about this many nodes of cells, counted once for each column.
 const TASK_VALUES: usize = 32_768;
-/// A sum is taken in this many parts, which fill the registers.
-const PARTIAL_SUMS: usize = 16;
+/// A sum is taken in this many registers, which hides the latency of the additions.
+const PARTIAL_SUMS: usize = 4;
 
 /// A chunk's own parts of a vector and of its image.
 #[derive(Default)]
@@ -22,23 +27,42 @@ struct Local {
     level: f32,
 }
 
+/// The memory of a task.
+#[derive(Default)]
+struct Scratch {
+    exact: Vec<f64>,
+    locals: [Local; COLUMNS],
+    interleaved: Interleaved,
+}
+
+thread_local! {
+    /// That of the last task, which saves the next one from clearing its own.
+    static SCRATCH: Cell<Scratch> = Cell::default();
+}
+
 #[inline(always)]
-fn mean_distance(values: &[f64], level: f64) -> f64 {
-    let (whole, rest) = values.as_chunks::<PARTIAL_SUMS>();
-    let mut sums = [0.0; PARTIAL_SUMS];
+fn mean_distance<S: Simd>(simd: S, values: &[f64], level: f64) -> f64 {
+    let (whole, _) = values.as_chunks::<LANES>().0.as_chunks::<PARTIAL_SUMS>();
+    let mut sums = [f64x4::splat(simd, 0.0); PARTIAL_SUMS];
     for some in whole {
-        for part in 0..PARTIAL_SUMS {
-            sums[part] += (some[part] - level).abs();
-        }
+        unroll!(f64x4<S>, part < PARTIAL_SUMS, 4 => { sums[part] += (f64x4::simd_from(simd, some[part]) - level).abs() });
     }
-    (sums.iter().sum::<f64>() + rest.iter().map(|value| (value - level).abs()).sum::<f64>())
-        / values.len() as f64
+    let parts: [f64; LANES] = ((sums[0] + sums[1]) + (sums[2] + sums[3])).into();
+    let rest = values[whole.len() * PARTIAL_SUMS * LANES..].iter().map(|value| (value - level).abs());
+    rest.chain(parts).sum::<f64>() / values.len() as f64
 }
 
 impl Local {
     /// Rounds the chunk's part of a vector, by way of a copy in `exact`.
     #[inline(always)]
-    fn take(&mut self, chunk: &Chunk, kernel: &dyn Kernel, x: &[f64], exact: &mut Vec<f64>) {
+    fn take<S: Simd>(
+        &mut self,
+        simd: S,
+        chunk: &Chunk,
+        kernel: &dyn Kernel,
+        x: &[f64],
+        exact: &mut Vec<f64>,
+    ) {
         let ghosts = chunk.ghosts.iter().map(|&node| node as usize);
         exact.resize(chunk.owned.len() + chunk.ghosts.len(), 0.0);
         let (of_owned, of_ghosts) = exact.split_at_mut(chunk.owned.len());
@@ -54,12 +78,13 @@ impl Local {
             }
         }
         let level = if kernel.is_differential() { exact[0] } else { 0.0 };
-        let unit = Some(mean_distance(exact, level) + f64::EPSILON * level.abs())
+        let unit = Some(mean_distance(simd, exact, level) + f64::EPSILON * level.abs())
             .filter(|unit| unit.is_normal())
             .unwrap_or(1.0);
         let inverse = unit.recip();
         let length = exact.len().next_multiple_of(COLUMNS);
         self.rounded.resize(length, 0.0);
+        self.rounded[exact.len()..].fill(0.0);
         self.image.resize(length, 0.0);
         for (rounded, value) in self.rounded.iter_mut().zip(&*exact) {
             *rounded = ((value - level) * inverse) as f32;
@@ -138,14 +163,12 @@ impl Space {
         let bands =
             images.bands(owned_sizes()).into_iter().zip(ghosts.bands(sizes(|chunk| chunk.ghosts.len())));
         parallel::each(bands, |task, (mut owned, mut ghosts)| {
-            let mut exact = Vec::new();
-            let mut locals: [Local; COLUMNS] = Default::default();
-            let mut interleaved = Interleaved::default();
+            let Scratch { mut exact, mut locals, mut interleaved } = SCRATCH.take();
             for chunk in tasks[task].clone().map(|index| scatter.chunk(index)) {
                 for some in runs(0..x.ncols(), COLUMNS) {
                     let kernels = std::array::from_fn(|lane| kernels[(some.start + lane) % kernels.len()]);
                     for ((column, local), kernel) in some.clone().zip(&mut locals).zip(kernels) {
-                        vectorized!(_ => local.take(&chunk, kernel, x.column(column), &mut exact));
+                        vectorized!(simd => local.take(simd, &chunk, kernel, x.column(column), &mut exact));
                     }
                     self.sweep(&chunk, kernels, &mut locals[..some.len()], &mut interleaved);
                     for ((column, local), kernel) in some.zip(&locals).zip(kernels) {
@@ -158,6 +181,7 @@ impl Space {
                     }
                 }
             }
+            SCRATCH.set(Scratch { exact, locals, interleaved });
         });
         parallel::each(images.bands(owned_sizes()), |task, owned| {
             for (owned, ghosts) in owned.into_iter().zip(ghosts.columns()) {
