@@ -109,8 +109,8 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
 
     outcome.summary.seconds = earlier_seconds + started.elapsed().as_secs_f64();
     directory.remove(&[summary::FILE])?;
-    outcome.write(directory.path())?;
-    ranks::alone(|| super::report::write(&outcome, &directory.file(report::FILE)))?;
+    let page = outcome.write(directory.path(), || ranks::alone(|| report::render(&outcome)))?;
+    write_whole(&directory.file(report::FILE), page)?;
     outcome.summary.seconds = earlier_seconds + started.elapsed().as_secs_f64();
     write_whole(&directory.file(summary::FILE), outcome.summary.to_json())?;
 

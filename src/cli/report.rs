@@ -1,6 +1,6 @@
 //! `bfr report`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde_json::json;
 
@@ -24,10 +24,6 @@ pub struct Arguments {
     force: bool,
 }
 
-pub fn write(outcome: &Outcome, path: &Path) -> Result<()> {
-    Ok(write_whole(path, report::render(outcome))?)
-}
-
 pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
     arguments
         .output
@@ -41,6 +37,6 @@ pub fn run(arguments: &Arguments, json: bool) -> Result<()> {
         .then(|| Directory::claim(&arguments.directory, console::warn))
         .transpose()?;
     let path = arguments.output.clone().unwrap_or_else(|| arguments.directory.join(report::FILE));
-    write(&outcome, &path)?;
+    write_whole(&path, report::render(&outcome))?;
     console::print_object(&json!({ "report": path.display().to_string() }), json)
 }

@@ -9,7 +9,7 @@ use std::f64::consts::PI;
 
 use super::{BadValue, Control, Experiment, Medium, Probe, Sensor};
 use crate::fem::locate::Location;
-use crate::linalg::{self, Mat, dense, dot};
+use crate::linalg::{self, Mat, dense, dot, parallel};
 use crate::mesh::{Mesh, Point};
 use crate::model::Blindness;
 
@@ -260,6 +260,6 @@ impl Sight {
             };
             pressure.iter().zip(&mesh.nodes).map(value).collect()
         };
-        (0..count.min(FAINT_WAVES * (1 + mesh.dim))).filter(|_| most > least).map(direction).collect()
+        parallel::tasks(if most > least { count.min(FAINT_WAVES * (1 + mesh.dim)) } else { 0 }, direction)
     }
 }

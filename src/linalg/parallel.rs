@@ -52,8 +52,11 @@ pub fn each_column<T: Send>(columns: impl Iterator<Item = T>, height: usize, wor
     }
 }
 
-/// Has another thread do a serial task while this one does some work, whose own loops get the remaining threads.
+/// Has another thread do a task while this one does some work. Where either is serial, the other's loops get the remaining threads.
 pub fn beside<S: Send, T>(task: impl FnOnce() -> S + Send, work: impl FnOnce() -> T) -> (S, T) {
+    if threads() == 1 {
+        return (task(), work());
+    }
     let mut of_task = None;
     let of_work = rayon::in_place_scope(|scope| {
         scope.spawn(|_| of_task = Some(crate::timing::muted(task)));

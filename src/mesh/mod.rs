@@ -61,18 +61,19 @@ impl Mesh {
         dim: usize,
         corners: &[[u32; 8]],
         labels: Vec<u64>,
-        position: impl Fn(usize, usize) -> Point,
+        position: impl Fn(usize, usize) -> Point + Sync,
     ) -> Self {
         let spans: Vec<Vec<usize>> =
             (0..node_count(dim)).map(|local| reference::corners_around(dim, local)).collect();
-        let mut nodes = Vec::new();
+        // The cell that first reaches each node, and the node's place in it.
+        let mut firsts = Vec::new();
         let mut cells = Vec::with_capacity(corners.len() * spans.len());
         let mut numbers = FxHashMap::<[u32; 4], u32>::default();
         for (cell, corners) in corners.iter().enumerate() {
             for (local, span) in spans.iter().enumerate() {
                 let mut create = || {
-                    nodes.push(position(cell, local));
-                    nodes.len() as u32 - 1
+                    firsts.push((cell as u32, local as u8));
+                    firsts.len() as u32 - 1
                 };
                 cells.push(if span.len() == 1 << dim {
                     create()
@@ -84,9 +85,10 @@ impl Mesh {
                 });
             }
         }
+        let place = |(cell, local): (u32, u8)| position(cell as usize, usize::from(local));
         Self {
             dim,
-            nodes,
+            nodes: linalg::parallel::tabulate(firsts.len(), |node| place(firsts[node])),
             cells,
             boundaries: Vec::new(),
             labels,

@@ -44,7 +44,8 @@ pub fn write_samples(
 }
 
 impl Outcome<'_> {
-    pub fn write(&self, directory: &Path) -> Result<()> {
+    /// Each file is written by one thread, so they go side by side, and beside some other work, whose result it returns.
+    pub fn write<T>(&self, directory: &Path, meanwhile: impl FnOnce() -> T) -> Result<T> {
         let _timer = crate::timing::parallel("result files");
         let Self { problem, fit, .. } = self;
         let (k_mean, k_std) = self.permeability();
@@ -96,10 +97,10 @@ impl Outcome<'_> {
             0 => hdf5::write(&directory.join(POSTERIOR_H5), version, &attributes, &store),
             _ => vtu::write(&directory.join(POSTERIOR_VTU), mesh, &fields),
         };
-        // Each is written by one thread, so they go side by side.
-        Ok(parallel::ranges(2, 1, |files| write(files.start))
-            .into_iter()
-            .collect::<std::result::Result<(), _>>()?)
+        let (written, other) =
+            parallel::beside(|| parallel::ranges(2, 1, |files| write(files.start)), meanwhile);
+        written.into_iter().collect::<std::result::Result<(), _>>()?;
+        Ok(other)
     }
 
     pub fn read(directory: &Path) -> Result<Self> {

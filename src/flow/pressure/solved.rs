@@ -108,10 +108,10 @@ impl<'a> Solved<'a> {
 
     /// What a job's readers take from the pressures under some loads.
     pub(super) fn read(&self, job: &Job, loads: &Batch, pressures: &Batch) -> Vec<Lanes> {
-        let readers = job.readings.iter().map(|reading| &self.plan.readers[reading.0]);
-        let has_outflows = readers.clone().any(|reader| !reader.outflows.is_empty());
+        let reader = |index: usize| &self.plan.readers[job.readings[index].0];
+        let has_outflows = (0..job.readings.len()).any(|index| !reader(index).outflows.is_empty());
         let imbalance = has_outflows.then(|| self.imbalance(job, loads, pressures));
-        readers.map(|reader| reader.read(pressures, imbalance.as_ref())).collect()
+        parallel::map(job.readings.len(), |index| reader(index).read(pressures, imbalance.as_ref()))
     }
 
     pub(super) fn unforced(&self, width: usize) -> Forcing {

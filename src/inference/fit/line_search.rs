@@ -6,7 +6,7 @@
 
 use crate::inference::linearised::{Linearised, Need, Step};
 use crate::inference::target::Point;
-use crate::inference::{Result, Target};
+use crate::inference::{InferenceError, Result, Target};
 use crate::linalg::{self, Mat, peak};
 use crate::model::{Accuracy, Hyper, Linearisation};
 
@@ -39,11 +39,10 @@ impl Line<'_> {
 
     /// The point at a field and the objective there, unless the model cannot solve for it.
     fn trial(&self, field: &[f64], accuracy: Accuracy) -> Result<Option<(Point, f64)>> {
-        let predictions = match self.target.predict(&Mat::of(field), accuracy) {
-            Err(failure) if failure.recoverable => return Ok(None),
+        let point = match Point::predicted(self.target, self.hyper, field, accuracy) {
+            Err(InferenceError::Model(failure)) if failure.recoverable => return Ok(None),
             outcome => outcome?,
         };
-        let point = Point::new(self.target, self.hyper, field, predictions.values())?;
         let objective =
             linalg::dot(self.correction, &linalg::difference(field, self.centre)) - point.log_density;
         Ok(objective.is_finite().then_some((point, objective)))

@@ -177,10 +177,15 @@ impl Svi<'_> {
             let residuals = data.residuals(predictions);
             likelihood.scores(data, &residuals, &noise_of(&residuals))
         };
-        let Evaluation { values, gradients } = target.model.evaluate(&fields, accuracy, Some(&scores))?;
-        let Pull { forces, roughness, other_energy } = target
-            .density(&self.state.estimate.hyper)?
-            .pull(target.centred(fields), self.settings.prior_tolerance)?;
+        let density = target.density(&self.state.estimate.hyper)?;
+        let from_mean = target.centred(fields.clone());
+        let tolerance = self.settings.prior_tolerance;
+        let (pull, evaluation) = parallel::beside(
+            || density.pull(from_mean, tolerance),
+            || target.model.evaluate(&fields, accuracy, Some(&scores)),
+        );
+        let Evaluation { values, gradients } = evaluation?;
+        let Pull { forces, roughness, other_energy } = pull?;
         let freedom = self.degrees_of_freedom(target);
         let evaluate = |sample: usize| {
             let residuals = data.residuals(values.column(sample));

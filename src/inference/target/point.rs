@@ -2,8 +2,8 @@
 
 use super::Target;
 use crate::inference::Result;
-use crate::linalg::Mat;
-use crate::model::{Hyper, Pull};
+use crate::linalg::{Mat, parallel};
+use crate::model::{Accuracy, Hyper, Pull};
 
 /// The tolerance of Q within the objective.
 const TOLERANCE: f64 = 1e-6;
@@ -21,16 +21,36 @@ pub struct Point {
 
 impl Point {
     pub fn new(target: &Target, hyper: &Hyper, field: &[f64], predictions: &[f64]) -> Result<Self> {
-        let Pull { forces, roughness, other_energy } =
-            target.density(hyper)?.pull(target.centred(Mat::of(field)), TOLERANCE)?;
+        let pull = target.density(hyper)?.pull(target.centred(Mat::of(field)), TOLERANCE)?;
+        Ok(Self::of(target, hyper, pull, predictions))
+    }
+
+    /// The same at a field whose predictions are not known yet.
+    pub fn predicted(target: &Target, hyper: &Hyper, field: &[f64], accuracy: Accuracy) -> Result<Self> {
+        let density = target.density(hyper)?;
+        let deviation = target.centred(Mat::of(field));
+        let (pull, predictions) = parallel::beside(
+            || density.pull(deviation, TOLERANCE),
+            || target.predict(&Mat::of(field), accuracy),
+        );
+        let predictions = predictions?;
+        Ok(Self::of(target, hyper, pull?, predictions.values()))
+    }
+
+    fn of(
+        target: &Target,
+        hyper: &Hyper,
+        Pull { forces, roughness, other_energy }: Pull,
+        predictions: &[f64],
+    ) -> Self {
         let residuals = target.data.residuals(predictions);
         let field_energy = hyper.prior() * roughness[0];
         let log_likelihood = target.likelihood.log_density(target.data, &residuals, hyper.noise());
-        Ok(Self {
+        Self {
             pull: forces.scaled(hyper.prior()).into_values(),
             log_density: log_likelihood - (field_energy + other_energy[0]) / 2.0,
             field_energy,
             residuals,
-        })
+        }
     }
 }

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use super::Problem;
 use crate::config::Edition;
 use crate::fem::Space;
+use crate::flow::{Flow, pressure};
 use crate::inference::target::adaptation::Adapted;
 use crate::inference::{self, Coarser, Estimate, Fit, Journal, Method, Options, Target};
 use crate::io::observations::Quantity;
+use crate::linalg::parallel;
 use crate::model::{GaussianNoise, MeshError};
 use crate::problem::Result;
 use crate::problem::domain::Domain;
 use crate::problem::domain::coarser::{Coarse, interpolate};
+use crate::problem::flow::Physics;
 use crate::problem::flow::mesh_error::{Measured, TwoMeshes};
 use crate::problem::flow::second_mesh::Other;
 
@@ -106,16 +109,15 @@ impl Problem<'_> {
         Ok(Self { first_scalars: self.first_scalars.clone(), ..coarse })
     }
 
-    /// Runs the configured method.
-    pub fn infer(&mut self, journal: &mut Journal) -> Result<Fit> {
-        let settings = self.config.inference.clone();
-        let meshes = std::mem::take(&mut self.coarser);
+    /// Runs the configured method, which may begin on some coarser meshes.
+    fn run(&self, meshes: Vec<Coarse>, journal: &mut Journal) -> Result<Fit> {
+        let settings = &self.config.inference;
         let own = Measured { setting: self.setting(), model: &*self.model, observations: &self.observations };
         let other = Other::than(&self.space, meshes.last()).filter(|_| self.checks_mesh());
         let two_meshes = other.map(|other| TwoMeshes::new(own, other, self.weighs_mesh_error()));
         let mut levels: Vec<Coarsened> = Vec::new();
         for coarse in meshes.into_iter().rev().filter(|_| settings.uses_newton()) {
-            let finer = levels.last().map_or(&*self, |level| &level.problem);
+            let finer = levels.last().map_or(self, |level| &level.problem);
             let is_parent = coarse.is_parent;
             match finer.coarsened(coarse) {
                 Ok(problem) => levels.push(Coarsened { problem, finer: finer.space.clone(), is_parent }),
@@ -126,8 +128,17 @@ impl Problem<'_> {
         }
         let coarser = levels.into_iter().rev().map(|level| Box::new(level) as Box<dyn Coarser + '_>);
         let mesh_error = two_meshes.as_ref().map(|estimator| estimator as &dyn MeshError);
-        let fit =
-            inference::infer(&Target { mesh_error, ..self.target() }, coarser.collect(), &settings, journal);
+        Ok(inference::infer(&Target { mesh_error, ..self.target() }, coarser.collect(), settings, journal)?)
+    }
+
+    /// Runs the configured method, and adopts its fit.
+    pub fn infer(&mut self, journal: &mut Journal) -> Result<Fit> {
+        let meshes = std::mem::take(&mut self.coarser);
+        let has_time = !meshes.is_empty() && self.config.inference.uses_newton();
+        let to_order =
+            Some(&*self.space).filter(|_| has_time && matches!(self.model, Physics::Flow(Flow::Pressure(_))));
+        let (_, fit) =
+            parallel::beside(|| to_order.map(pressure::order_vertices), || self.run(meshes, journal));
         self.model.release();
         let mut fit = fit?;
         for (std, unresolved) in fit.statistics.std.iter_mut().zip(self.unresolved_variances(&fit.estimate)) {

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use crate::inference::error::check_interruption;
 use crate::inference::{Result, Target};
-use crate::linalg::Mat;
 use crate::linalg::random::{Purpose, Stream};
+use crate::linalg::{Mat, parallel};
 use crate::model::{Density, Hyper, Linearisation};
 
 /// The tolerance of Q within a product. Steps and draws bear a looser one than the answer to a query does. On a small mesh,
@@ -43,8 +43,12 @@ impl<'a> Hessian<'a> {
 
     /// H·x.
     pub fn apply(&self, jacobian: &dyn Linearisation, x: &Mat) -> Result<Mat> {
-        let of_data = self.weigh(jacobian, jacobian.push_forward(x)?)?;
-        Ok(of_data.plus(self.hyper.prior(), &self.density.pull(x.clone(), self.tolerance)?.forces))
+        // Each fills the other's serial stretches.
+        let (of_prior, of_data) = parallel::beside(
+            || self.density.pull(x.clone(), self.tolerance),
+            || self.weigh(jacobian, jacobian.push_forward(x)?),
+        );
+        Ok(of_data?.plus(self.hyper.prior(), &of_prior?.forces))
     }
 
     /// Draws from N(0, H), as the sum of one for the prior and one for the data.
