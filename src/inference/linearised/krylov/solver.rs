@@ -107,7 +107,7 @@ impl<'a> Solver<'a> {
         })
     }
 
-    /// The mean of the components' H⁻¹·x. Queries rest on it, so it takes the model's own Jacobian.
+    /// The mean of the components' H⁻¹·x. Queries rest on a firm one, so that takes the model's own Jacobian.
     pub fn mean_solution(&self, components: &[Hyper], x: &Mat, need: Need) -> Result<Mat> {
         let hessians: Vec<Hessian> = components
             .iter()
@@ -116,7 +116,9 @@ impl<'a> Solver<'a> {
         let count = x.ncols();
         // The columns of x once for each component, end to end.
         let all = (0..hessians.len()).flat_map(|index| runs(index * count..(index + 1) * count, NARROW));
-        let solved = self.each_with(&*self.jacobian.0, all, &|task, some| {
+        let jacobian: &dyn Linearisation =
+            if need == Need::Firm { &*self.jacobian.0 } else { &self.jacobian };
+        let solved = self.each_with(jacobian, all, &|task, some| {
             let first = some.start % count;
             let rhs = x.subcols(first..first + some.len()).to_owned();
             task.with(&hessians[some.start / count]).solve(rhs, need, task.options.covariance_residual)
