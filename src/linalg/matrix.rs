@@ -83,6 +83,13 @@ impl Mat {
         matrix
     }
 
+    /// The columns of some matrices in turn.
+    pub fn joined(rows: usize, parts: Vec<Self>) -> Self {
+        let mut matrix = Self::with_room(rows, parts.iter().map(Self::ncols).sum());
+        parts.into_iter().for_each(|part| matrix.append(part.view()));
+        matrix
+    }
+
     /// A unit vector for each of some indices.
     pub fn picks(rows: usize, indices: &[usize]) -> Self {
         let mut units = Self::zeros(rows, indices.len());

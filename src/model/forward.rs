@@ -272,7 +272,8 @@ pub trait Edges {
 }
 
 pub trait MeshError {
-    fn at(&self, unknowns: &[f64], accuracy: Accuracy) -> Result<Errors, Failure>;
+    /// `own` are the model's predictions there.
+    fn at(&self, unknowns: &[f64], own: &[f64], accuracy: Accuracy) -> Result<Errors, Failure>;
 
     /// Where a fitted field has ramps that stand for jumps, if it has any.
     fn edges(&self, unknowns: &[f64]) -> Option<Box<dyn Edges + '_>>;

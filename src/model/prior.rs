@@ -66,7 +66,7 @@ pub trait OnVertices: Sync {
     fn count(&self) -> usize;
 
     /// Pᵀ·loads. It passes over any rows beyond the nodes.
-    fn restricted(&self, loads: Mat) -> Mat;
+    fn restricted(&self, loads: &Mat) -> Mat;
 
     /// P·x, with zeros in any further rows.
     fn interpolated(&self, x: &Mat, rows: usize) -> Mat;

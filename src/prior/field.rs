@@ -129,10 +129,7 @@ impl FieldPrior {
         }
         let parts =
             parallel::ranges(x.ncols(), LANES, |some| timing::muted(|| map(&x.subcols(some).to_owned())));
-        Ok(Mat::from_columns(
-            x.nrows(),
-            parts.into_iter().collect::<Result<Vec<_>, _>>()?.iter().flat_map(Mat::columns),
-        ))
+        Ok(Mat::joined(x.nrows(), parts.into_iter().collect::<Result<_, _>>()?))
     }
 }
 

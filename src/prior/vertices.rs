@@ -48,8 +48,13 @@ impl OnVertices for Vertices {
         self.parts.space.vertex_count()
     }
 
-    fn restricted(&self, loads: Mat) -> Mat {
-        self.parts.space.transfer().restricted(loads, self.count())
+    fn restricted(&self, loads: &Mat) -> Mat {
+        let transfer = self.parts.space.transfer();
+        let mut restricted = Mat::zeros(self.count(), loads.ncols());
+        parallel::each_column(restricted.columns_mut(), loads.nrows(), |index, column| {
+            transfer.restrict(&mut loads.column(index).to_vec(), column)
+        });
+        restricted
     }
 
     fn interpolated(&self, x: &Mat, rows: usize) -> Mat {

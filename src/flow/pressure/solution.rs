@@ -69,8 +69,7 @@ impl<'a> Solution<'a> {
             return Some(pass(&loose, x));
         }
         let parts = runs(0..x.ncols(), width).map(|some| pass(&loose, &x.subcols(some).to_owned()));
-        let joined =
-            |parts: Vec<Mat>| Mat::from_columns(parts[0].nrows(), parts.iter().flat_map(Mat::columns));
+        let joined = |parts: Vec<Mat>| Mat::joined(parts[0].nrows(), parts);
         Some(parts.collect::<Result<_, _>>().map(joined))
     }
 

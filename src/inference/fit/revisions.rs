@@ -6,6 +6,7 @@ use super::scales::{self, Scales};
 use super::state::State;
 use crate::inference::linearised::Linearised;
 use crate::inference::{Result, Target};
+use crate::linalg::Mat;
 use crate::model::{Accuracy, Errors, Precision};
 
 impl State {
@@ -73,7 +74,11 @@ impl State {
             return Ok(0.0);
         };
         let data = target.data;
-        let Errors { values, variances } = estimator.at(&self.estimate.mean, accuracy)?;
+        let field = &self.estimate.mean[..];
+        let own = target.model.predict(&Mat::of(field), accuracy)?;
+        // The next step would do this. It frees the last field's factors for the second mesh.
+        target.solver.focus(field);
+        let Errors { values, variances } = estimator.at(field, own.values(), accuracy)?;
         self.estimate.adaptation.mesh_errors = values;
         let shares = data.noise_shares_beside(self.wanted.noise(), &variances);
         let changed = target.options.unsettled_share(&shares, &data.noise_shares);

@@ -84,6 +84,7 @@ pub fn advance(plain: &Target, from: &State, goal: Goal) -> Result<(State, f64)>
         .sqrt()
         / options.negligible_step;
     let has_failed = length == 0.0 && step_size > 1.0;
+    let mut closing = None;
     if has_failed && from.is_precise {
         state.enter(Outcome::Stuck);
     } else if !is_cut_short || step_size <= options.near || state.inner_steps >= options.inner_steps {
@@ -94,11 +95,14 @@ pub fn advance(plain: &Target, from: &State, goal: Goal) -> Result<(State, f64)>
         if revises_scales {
             state.revise_scales(target, &*posterior)?;
         }
-        let distance = if revises_scales { Distance::Near } else { distance };
-        let changed = state.revise_weights(target, goal, distance, &evidence.doubts, accuracy)?;
-        state.close_round(distance, if revises_scales { 1.0 } else { changed }, options);
+        closing = Some((if revises_scales { Distance::Near } else { distance }, revises_scales));
     }
-    drop(posterior);
+    // A second mesh needs their memory.
+    drop((posterior, prediction));
+    if let Some((distance, has_new_scales)) = closing {
+        let changed = state.revise_weights(target, goal, distance, &evidence.doubts, accuracy)?;
+        state.close_round(distance, if has_new_scales { 1.0 } else { changed }, options);
+    }
     state.last_rows = last_rows.into_inner();
     state.is_precise |= has_failed;
     Ok((state, target.data.relative_residual(&point.residuals)))

@@ -9,7 +9,7 @@ use super::second_mesh::{Other, SecondMesh};
 use super::setting::Setting;
 use crate::flow::Probe;
 use crate::io::observations::Observations;
-use crate::linalg::{self, Mat};
+use crate::linalg;
 use crate::model::{Accuracy, Edges, Errors, Failure, MeshError, Model};
 use crate::problem::Result;
 
@@ -80,7 +80,7 @@ impl<'a> TwoMeshes<'a> {
 }
 
 impl MeshError for TwoMeshes<'_> {
-    fn at(&self, unknowns: &[f64], accuracy: Accuracy) -> std::result::Result<Errors, Failure> {
+    fn at(&self, unknowns: &[f64], own: &[f64], accuracy: Accuracy) -> std::result::Result<Errors, Failure> {
         let _timer = crate::timing::parallel("the mesh's error");
         // Errors that are not weighed are found about once, and not worth the second mesh's memory meanwhile.
         let passing = (!self.is_weighed).then(|| self.build().ok());
@@ -89,8 +89,7 @@ impl MeshError for TwoMeshes<'_> {
         else {
             return Ok(Errors::default());
         };
-        let own = self.own.model.predict(&Mat::of(unknowns), accuracy)?;
-        let Some(errors) = second.errors(unknowns, own.values(), None, accuracy)? else {
+        let Some(errors) = second.errors(unknowns, own, None, accuracy)? else {
             return Ok(Errors::default());
         };
         let values = errors.into_values();
@@ -107,7 +106,7 @@ impl MeshError for TwoMeshes<'_> {
             let mean_square =
                 |all: &[f64]| linalg::mean(&Vec::from_iter(rows.iter().map(|&row| all[row].powi(2))));
             let relative = JUMP_SHARE * cell_of_velocities.map_or(0.0, jump_in);
-            let variance = mean_square(&values) + relative * mean_square(own.values());
+            let variance = mean_square(&values) + relative * mean_square(own);
             rows.iter().for_each(|&row| variances[row] = variance);
         }
         Ok(Errors { values, variances })
@@ -125,6 +124,7 @@ impl MeshError for TwoMeshes<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::linalg::Mat;
     use crate::problem::domain::coarser::Coarse;
     use crate::testing::problem;
 
@@ -139,8 +139,8 @@ mod tests {
         let problem = problem(text, &[]);
         let truth = problem.truth.as_ref().unwrap();
         let accuracy = Accuracy::uniform(1e-9);
-        let errors =
-            problem.data.residuals(problem.model.predict(&Mat::of(&truth[..]), accuracy).unwrap().values());
+        let predicted = problem.model.predict(&Mat::of(&truth[..]), accuracy).unwrap().into_values();
+        let errors = problem.data.residuals(&predicted);
         let parent =
             Coarse { mesh: crate::mesh::generate::cuboid(&[0.0; 2], &[1.0; 2], &[3, 3]), is_parent: true };
         let own = Measured {
@@ -150,7 +150,8 @@ mod tests {
         };
         for other in [Other::Finer, Other::Coarser(Box::new(parent))] {
             let is_finer = matches!(other, Other::Finer);
-            let Errors { values, variances } = TwoMeshes::new(own, other, true).at(truth, accuracy).unwrap();
+            let Errors { values, variances } =
+                TwoMeshes::new(own, other, true).at(truth, &predicted, accuracy).unwrap();
             // The finer mesh's own error has another pattern. It and the allowance for it each miss by a third.
             let distance = linalg::relative_distance(&values, &errors);
             assert!(!is_finer || distance < 2.0 / 3.0, "{distance}");

@@ -46,22 +46,26 @@ impl<'k, 'a> Gaussians<'k, 'a> {
     }
 
     /// Maps the columns by the slices of their shapes, with all those of one shape at once.
-    fn by_shape(&self, x: Mat, map: &dyn Fn(&Slice, Mat) -> Result<Mat>) -> Result<Mat> {
+    fn by_shape(&self, mut x: Mat, map: &dyn Fn(&Slice, Mat) -> Result<Mat>) -> Result<Mat> {
         let shape = |column: &usize| self.kernels[*column].hyper.shape();
         let mut order = Vec::from_iter(0..self.kernels.len());
         if order.iter().all(|column| shape(column) == shape(&0)) {
             return map(&self.kernels[0].slice, x);
         }
         order.sort_by_key(shape);
-        let mut images = Mat::default();
+        let height = x.nrows();
+        // Images of the same height take their columns' places.
+        let mut others: Option<Mat> = None;
         for same in order.chunk_by(|a, b| shape(a) == shape(b)) {
             let part = map(&self.kernels[same[0]].slice, x.select_columns(same))?;
-            if images.ncols() == 0 {
-                images = Mat::zeros(part.nrows(), x.ncols());
+            match part.nrows() == height {
+                true => x.set_columns(same, &part),
+                false => {
+                    others.get_or_insert_with(|| Mat::zeros(part.nrows(), x.ncols())).set_columns(same, &part)
+                }
             }
-            images.set_columns(same, &part);
         }
-        Ok(images)
+        Ok(others.unwrap_or(x))
     }
 
     /// [`Kernel::solve`] for each column.
@@ -191,18 +195,18 @@ impl<'k, 'a> Gaussians<'k, 'a> {
 
     /// Draws from the posterior: ones from the prior, corrected for the noisy data that they would have given.
     pub fn transport(&self, latent: &Latent) -> Result<Transported> {
-        self.condition(latent, self.data())
+        self.condition(latent.clone(), self.data())
     }
 
     /// The same, less the posterior mean.
-    pub fn deviations(&self, latent: &Latent) -> Result<Mat> {
+    pub fn deviations(&self, latent: Latent) -> Result<Mat> {
         Ok(self.condition(latent, Mat::zeros(self.rows.count(), self.kernels.len()))?.deviations)
     }
 
-    fn condition(&self, latent: &Latent, data: Mat) -> Result<Transported> {
+    fn condition(&self, latent: Latent, data: Mat) -> Result<Transported> {
         let count = self.rows.count();
         let free = self
-            .by_shape(latent.load.clone(), &|slice, x| slice.split.respond(x))?
+            .by_shape(latent.load, &|slice, x| slice.split.respond(x))?
             .scaled_columns(&self.precisions(-0.5));
         let roots = self.roots();
         let errors = latent.normals.clone().map(|i, j, normal| normal * roots[(i, j)]);

@@ -61,8 +61,8 @@ impl<'a> Origin<'a> {
         split: &Split<'a>,
         [gram, mut loads, mut crossed]: [Mat; 3],
     ) -> Self {
-        loads.append(vertices.restricted(Mat::of(&split.shares[..])).view());
-        crossed.append(vertices.restricted(split.load.clone()).view());
+        loads.append(vertices.restricted(&Mat::of(&split.shares[..])).view());
+        crossed.append(vertices.restricted(&split.load).view());
         Self { split: split.clone(), vertices, gram, loads, crossed, responses: OnceLock::new() }
     }
 
@@ -90,7 +90,7 @@ fn on_vertices<'a>(
     let loads = || rows.jacobian.subrows(0..vertices.count());
     let roots = vertices.respond(loads())?;
     let gram = symmetric_product(&roots, |some| vertices.load_covariance(&roots.subcols(some).to_owned()));
-    let gram = bordered(&gram, roots.weighted_sums(vertices.restricted(split.load.clone()).values()), split);
+    let gram = bordered(&gram, roots.weighted_sums(vertices.restricted(&split.load).values()), split);
     let origin = || Origin::new(vertices, split, [gram.clone(), loads(), vertices.load_covariance(&roots)]);
     Ok((conditional(&gram), leads_on.then(origin)))
 }
@@ -103,12 +103,12 @@ pub fn new<'a>(rows: &Rows<'a>, split: &Split<'a>, leads_on: bool) -> Result<(Ma
     }
     let vertices = split.prior.on_vertices().filter(|_| leads_on);
     let gradients = without(rows.gradients()?, &split.shares, &split.response);
-    let loads = vertices.map(|vertices| vertices.restricted(gradients.clone()));
+    let loads = vertices.map(|vertices| vertices.restricted(&gradients));
     let roots = split.respond_wholly(gradients)?;
     let mut crossed = Mat::with_room(vertices.map_or(0, OnVertices::count), roots.ncols() + 1);
     let gram = symmetric_product(&roots, |some| {
         let loads = split.prior.load_covariance(&roots.subcols(some).to_owned());
-        vertices.iter().for_each(|vertices| crossed.append(vertices.restricted(loads.clone()).view()));
+        vertices.iter().for_each(|vertices| crossed.append(vertices.restricted(&loads).view()));
         loads
     });
     let origin = vertices.zip(loads).map(|(vertices, loads)| {

@@ -245,11 +245,11 @@ impl Linearised for DataSpace<'_> {
                 rows,
                 some.clone().map(|sample| &*kernels[component_of(sample, kernels.len())]),
             );
-            gaussians.deviations(&gaussians.draw_latent(streams, some.start))
+            gaussians.deviations(gaussians.draw_latent(streams, some.start))
         };
         let parts: Result<Vec<Mat>> = ranks::share(all.len(), |own| {
             parallel::tasks(own.len(), |index| draw(&all[own[index]])).into_iter().collect()
         });
-        Ok(Mat::from_columns(self.deviation.nrows(), parts?.iter().flat_map(Mat::columns)))
+        Ok(Mat::joined(self.deviation.nrows(), parts?))
     }
 }

@@ -38,7 +38,7 @@ impl<'a> Projection<'a> {
     /// The values at the vertices, and then the scalars as they are.
     pub fn apply(self, x: &Mat) -> Result<Mat> {
         let mut projected = Mat::zeros(self.vertices.count() + self.scalars, x.ncols());
-        projected.set_rows(0, &self.vertices.respond(self.vertices.restricted(self.prior.load_of(x)))?);
+        projected.set_rows(0, &self.vertices.respond(self.vertices.restricted(&self.prior.load_of(x)))?);
         projected.set_rows(self.vertices.count(), &x.subrows(x.nrows() - self.scalars..x.nrows()));
         Ok(projected)
     }

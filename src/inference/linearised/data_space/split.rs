@@ -65,11 +65,14 @@ impl<'a> Split<'a> {
     /// The fields of some loads, with their level.
     pub fn respond_wholly(&self, load: Mat) -> Result<Mat> {
         let Some(Detour { from, to }) = self.detour else { return Ok(self.prior.respond(load)?) };
-        let restricted = to.restricted(load.clone());
+        let restricted = to.restricted(&load);
         let change = to.respond(restricted.clone())?.plus(-1.0, &from.respond(restricted)?);
-        let fields = self.prior.respond(load)?;
-        let change = to.interpolated(&change, fields.nrows());
-        Ok(fields.plus(1.0, &change))
+        let mut fields = self.prior.respond(load)?;
+        let rows = fields.nrows();
+        parallel::each_column(fields.columns_mut(), rows, |index, field| {
+            linalg::add_scaled(field, 1.0, to.interpolated(&Mat::of(change.column(index)), rows).values())
+        });
+        Ok(fields)
     }
 
     /// The same without their level.

@@ -124,7 +124,7 @@ fn each_column_is_transported_by_its_own_kernel_and_the_transpose_is_exact() {
     let alone = Gaussians::new(&linear.rows, [&kernels[1]]);
     assert_close(
         &column(deviations.column(1)),
-        &alone.deviations(&alone.draw_latent(streams, 1)).unwrap(),
+        &alone.deviations(alone.draw_latent(streams, 1)).unwrap(),
         1e-9,
     );
 
