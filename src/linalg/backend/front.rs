@@ -11,7 +11,7 @@ use faer::traits::RealField;
 use faer::{Accum, MatMut, MatRef};
 use fearless_simd::Simd;
 
-use super::{ONE_THREAD, with_scratch};
+use super::{ONE_THREAD, with_room, with_scratch};
 use crate::linalg::simd::{Vector, vectorized};
 use crate::linalg::substitution::Precision;
 use crate::linalg::{Lanes, SolveError, parallel, runs};
@@ -57,8 +57,7 @@ impl<T: Precision + RealField> Front<T> {
     /// With memory for any height up to this one.
     pub fn new(greatest: usize) -> Result<Self, SolveError> {
         let length = greatest * greatest.div_ceil(T::PER_REGISTER);
-        let mut registers = Vec::new();
-        registers.try_reserve_exact(length).map_err(|_| SolveError::TooLarge)?;
+        let mut registers = with_room(length)?;
         registers.resize(length, Lanes::ZERO);
         Ok(Self { registers, height: 0, stride: 0, precision: PhantomData })
     }

@@ -10,6 +10,7 @@ use faer::traits::RealField;
 
 use super::analysis::{Analysis, Supernode};
 use super::front::Front;
+use super::with_room;
 use crate::linalg::branches::{Branch, Tree};
 use crate::linalg::sparse::{self, Csr};
 use crate::linalg::substitution::{Columns, Precision};
@@ -34,11 +35,6 @@ pub fn unit_scale(matrix: &Csr) -> Result<Vec<f64>, SolveError> {
     let scale = Vec::from_iter(sparse::diagonal(matrix).iter().map(|entry| entry.sqrt().recip()));
     let is_finite = scale.iter().chain(matrix.data()).all(|value| value.is_finite());
     is_finite.then_some(scale).ok_or(SolveError::NotPositiveDefinite)
-}
-
-fn with_room<T>(count: usize) -> Result<Vec<T>, SolveError> {
-    let mut values = Vec::new();
-    values.try_reserve_exact(count).map(|()| values).map_err(|_| SolveError::TooLarge)
 }
 
 /// A matrix with the factor on each of its rows and columns.
